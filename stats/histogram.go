@@ -4,8 +4,8 @@ import "time"
 
 // Histogram is a distribution of durations.
 type Histogram struct {
-	Count uint64        `json:"count"`
-	Sum   time.Duration `json:"sum_ns"` // stops at the largest Duration, about 292 years
+	Count      uint64  `json:"count"`
+	SumSeconds float64 `json:"sum_seconds"` // a busy node would overflow a Duration
 	// Buckets is in rising order. Count includes what lies past the last bucket.
 	Buckets []Bucket `json:"buckets,omitempty"`
 }
