@@ -1,0 +1,202 @@
+// Package codec turns a cache's values into bytes and back.
+//
+// The default format is msgpack, with structs as maps from field name to value.
+// A type is compiled once into a plan, which the encoder and the decoder follow.
+// They are stricter than the msgpack library's reflection: a value that would
+// not come back equal is refused, bytes of another type are an error wherever
+// that can be told, and no length is trusted. The library serves the types that
+// implement its interfaces.
+package codec
+
+import (
+	"errors"
+	"fmt"
+	"reflect"
+	"unsafe"
+)
+
+// MaxValue is the largest encoded value, in bytes.
+const MaxValue = 32 << 20
+
+var (
+	// ErrDecode matches every failure to decode.
+	ErrDecode = errors.New("shoal: the stored bytes are not a value of this cache's type; " +
+		"overwrite or delete the key, or give each type its own cache name")
+	// ErrTooLarge matches the refusal of a value that encodes to over MaxValue bytes.
+	ErrTooLarge = errors.New("shoal: too large; keep a key under 64 KiB, " +
+		"and a value within 32 MiB and the cache's MaxBytes")
+)
+
+// Custom is a user's codec. Marshal receives a V, and Unmarshal a *V.
+type Custom interface {
+	Marshal(v any) ([]byte, error)
+	Unmarshal(data []byte, v any) error
+}
+
+// Kind says how cheaply values of a type can be handed to a reader.
+type Kind uint8
+
+const (
+	// String is a string type, stored as it is.
+	String Kind = iota
+	// Scalar is an integer, a float or a bool, which is cheap to decode.
+	Scalar
+	// Bytes is a byte slice, stored as it is.
+	Bytes
+	// Flat is a type whose copies share nothing mutable.
+	Flat
+	// Deep is any other type.
+	Deep
+)
+
+// Codec encodes and decodes values of one type. It is safe for concurrent use.
+type Codec[V any] struct {
+	kind   Kind
+	plan   *plan // nil if custom is set
+	custom Custom
+}
+
+// For returns the codec for V: the default one if custom is nil. The default
+// refuses a type that it could not restore.
+func For[V any](custom Custom) (*Codec[V], error) {
+	t := reflect.TypeFor[V]()
+	c := &Codec[V]{kind: Deep, custom: custom}
+	if isFlat(t) {
+		c.kind = Flat
+	}
+	if custom != nil {
+		return c, nil
+	}
+	var err error
+	if c.plan, err = compile(t); err != nil {
+		return nil, cannotStore(t, err)
+	}
+	switch c.plan.form {
+	case formString:
+		c.kind = String
+	case formBytes:
+		c.kind = Bytes
+	case formBool, formInt, formUint, formFloat:
+		c.kind = Scalar
+	}
+	return c, nil
+}
+
+// Kind returns V's kind. With a custom codec it is Flat or Deep.
+func (c *Codec[V]) Kind() Kind { return c.kind }
+
+// Append appends v's encoding to dst. On failure it returns dst as it was.
+//
+// Decoding need not give v to the bit (a time's zone, unexported fields), so a
+// decoded form that is kept for readers must come from Decode, not from v.
+func (c *Codec[V]) Append(dst []byte, v V) ([]byte, error) {
+	switch p := unsafe.Pointer(&v); c.kind {
+	case String:
+		return appendRaw(dst, *(*string)(p))
+	case Bytes:
+		return appendRaw(dst, *(*[]byte)(p))
+	case Scalar:
+		return widen(appendScalar(dst, c.plan, p), len(dst)), nil
+	}
+	if c.custom != nil {
+		data, err := c.marshalCustom(v)
+		if err != nil {
+			return dst, fmt.Errorf("shoal: CacheConfig.Codec cannot encode this %v: %w", reflect.TypeFor[V](), err)
+		}
+		return appendRaw(dst, data)
+	}
+	held := v // only this copy escapes
+	return encode(dst, c.plan, unsafe.Pointer(&held))
+}
+
+// Decode returns the value that data encodes. A String result is data itself;
+// no other result refers to it.
+func (c *Codec[V]) Decode(data string) (V, error) {
+	var v V
+	switch p := unsafe.Pointer(&v); c.kind {
+	case String:
+		*(*string)(p) = data
+		return v, nil
+	case Bytes:
+		*(*[]byte)(p) = []byte(data)
+		return v, nil
+	case Scalar:
+		r := reader{data: data}
+		if err := r.finish(r.scalar(c.plan, p)); err != nil {
+			var zero V
+			return zero, cannotRead(c.plan.typ, err)
+		}
+		return v, nil
+	}
+	var err error
+	held := new(V)
+	if c.custom != nil {
+		err = c.unmarshalCustom(data, held)
+	} else {
+		d := newDecoder(data)
+		err = d.whole(c.plan, unsafe.Pointer(held))
+	}
+	if err != nil {
+		return v, cannotRead(reflect.TypeFor[V](), err)
+	}
+	return *held, nil
+}
+
+func (c *Codec[V]) marshalCustom(v V) (_ []byte, err error) {
+	defer catch(&err)
+	return c.custom.Marshal(v)
+}
+
+func (c *Codec[V]) unmarshalCustom(data string, v *V) (err error) {
+	defer catch(&err)
+	return c.custom.Unmarshal([]byte(data), v)
+}
+
+func appendRaw[T string | []byte](dst []byte, data T) ([]byte, error) {
+	if len(data) > MaxValue {
+		return dst, fmt.Errorf("%w (the value has %d bytes)", ErrTooLarge, len(data))
+	}
+	return append(dst, data...), nil
+}
+
+// Marshal encodes a control message: a plain struct, or a pointer to one. It
+// compiles the type on each call; a frequent message should have its own Codec.
+func Marshal(v any) ([]byte, error) {
+	value := reflect.Indirect(reflect.ValueOf(v))
+	if !value.IsValid() {
+		return nil, errors.New("shoal: cannot encode a nil message")
+	}
+	pl, err := compile(value.Type())
+	if err != nil {
+		return nil, cannotStore(value.Type(), err)
+	}
+	return encode(nil, pl, addressOfCopy(value))
+}
+
+// Unmarshal decodes a control message into what v points to, replacing all of
+// it. The result does not alias data. As releases are mixed in a deploy, a
+// message need not share any field with v.
+func Unmarshal(data []byte, v any) error {
+	target := reflect.ValueOf(v)
+	if target.Kind() != reflect.Pointer || target.IsNil() {
+		return cannotRead(reflect.TypeOf(v), errors.New("the target must be a pointer that is not nil"))
+	}
+	t := target.Type().Elem()
+	pl, err := compile(t)
+	if err != nil {
+		return cannotRead(t, err)
+	}
+	target.Elem().SetZero()
+	d := newDecoder(unsafe.String(unsafe.SliceData(data), len(data)))
+	d.anyFields = true
+	if err := d.whole(pl, target.UnsafePointer()); err != nil {
+		return cannotRead(t, err)
+	}
+	return nil
+}
+
+func addressOfCopy(v reflect.Value) unsafe.Pointer {
+	held := reflect.New(v.Type())
+	held.Elem().Set(v)
+	return held.UnsafePointer()
+}
