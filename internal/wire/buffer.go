@@ -1,0 +1,34 @@
+package wire
+
+import "sync"
+
+// maxPooled is the capacity of the largest buffer worth keeping.
+const maxPooled = 2 << 20
+
+type buffer struct{ b []byte }
+
+// bufferPool lends out buffers. A link holds one only while it has bytes in it,
+// so the garbage collector takes them all back from an idle link.
+type bufferPool struct{ pool sync.Pool }
+
+func (p *bufferPool) get() *buffer {
+	if b, ok := p.pool.Get().(*buffer); ok {
+		return b
+	}
+	return new(buffer)
+}
+
+func (p *bufferPool) put(b *buffer) {
+	if b != nil && cap(b.b) <= maxPooled {
+		b.b = b.b[:0]
+		p.pool.Put(b)
+	}
+}
+
+// grow makes room for n more bytes by doubling, but not past limit, which must
+// leave room for them.
+func (b *buffer) grow(n, limit int) {
+	if need := len(b.b) + n; need > cap(b.b) {
+		b.b = append(make([]byte, 0, min(max(need, 2*cap(b.b)), limit)), b.b...)
+	}
+}
