@@ -1,0 +1,53 @@
+package policy
+
+import "sync/atomic"
+
+// state is what a policy knows of one entry. From the high bits down:
+//
+//	stamp  22 bits  the tick of its last use
+//	count   8 bits  how much it is used, on the policy's own scale
+//	flags   2 bits  inWindow, retired
+//
+// All policies share the layout, so a change of policy rewrites no entry.
+type state uint32
+
+const (
+	// retired marks an entry whose state has passed to its replacement.
+	retired state = 1 << iota
+	// inWindow marks an entry that has a place in the window. Only the holder
+	// of that place clears it.
+	inWindow
+
+	flagBits   = 2
+	stampShift = flagBits + 8
+	stampMask  = 1<<(32-stampShift) - 1
+)
+
+func (s state) stamp() uint32 { return uint32(s >> stampShift) }
+func (s state) count() uint32 { return uint32(uint8(s >> flagBits)) }
+
+// used returns s with a new stamp and count.
+func (s state) used(tick, count uint32) state {
+	return state(tick<<stampShift|count<<flagBits) | s&(retired|inWindow)
+}
+
+// age returns the ticks since the last use. A stamp slightly ahead of tick
+// comes from a reader that saw a later tick than the caller did.
+func (s state) age(tick uint32) uint32 {
+	const ahead = 1 << 10
+	if age := (tick - s.stamp()) & stampMask; age < stampMask-ahead {
+		return age
+	}
+	return 0
+}
+
+// Word is the four bytes that a policy keeps in each entry.
+type Word struct{ bits atomic.Uint32 }
+
+func (w *Word) load() state { return state(w.bits.Load()) }
+
+func (w *Word) swap(from, to state) bool { return w.bits.CompareAndSwap(uint32(from), uint32(to)) }
+
+// Ref names a key without keeping its entry alive. It is a hash, so it stays
+// good when the entry is replaced.
+type Ref uint64

@@ -1,0 +1,221 @@
+package store
+
+import (
+	"encoding/binary"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/policy"
+)
+
+// The longest key and value that an entry can hold. Callers check lengths first.
+const (
+	MaxKeyLen   = 1<<16 - 1
+	MaxValueLen = 1<<28 - 1
+)
+
+// Attrs is what an entry holds besides its key and value.
+type Attrs struct {
+	Deadline clock.Time    // fresh until then; 0: never expires
+	Grace    time.Duration // kept this long past Deadline
+	LoadTime time.Duration // how long the value took to load
+	Absent   bool          // a remembered miss
+}
+
+// Entry is a key with its value. Only its marks, its policy word and its
+// decoded form change once it is in a store. It may be in one place at a time.
+//
+// An Entry is the head of a larger allocation, so it must not be copied. A plain
+// entry is one allocation without pointers, which the collector never scans:
+//
+//	header (28 bytes) | key | value | Grace and LoadTime, if either is set
+//
+// For the other layout see [box].
+type Entry struct {
+	version  uint64
+	deadline clock.Time
+	shape    uint32        // flags and the value's length
+	keyMarks atomic.Uint32 // marks in the high half, the key's length in the low
+	word     policy.Word
+	text     [4]byte // where the key starts
+}
+
+// The flags in Entry.shape.
+const (
+	isAbsent = (MaxValueLen + 1) << iota
+	hasTrailer
+	isBoxed
+	keyInBody // boxed, with a key too long for the box
+)
+
+const (
+	headerLen  = int(unsafe.Offsetof(Entry{}.text))
+	trailerLen = 16
+)
+
+// box is the layout of an entry with room for a decoded form. It fills one
+// cache line and repeats a short key, so that a hit need not touch the body.
+type box struct {
+	Entry
+	_       [boxKeyLen - len(Entry{}.text)]byte
+	body    *body
+	decoded unsafe.Pointer // atomic
+}
+
+const boxKeyLen = 20
+
+// body heads the pointer-free part of a boxed entry. Key, value and trailer follow.
+type body struct {
+	charged int64 // for the decoded form; guarded by table.decodedMu
+	part    Part  // set by Put
+	text    [6]byte
+}
+
+const bodyHeaderLen = int(unsafe.Offsetof(body{}.text))
+
+// NewEntry copies key and value into a new entry. A boxed entry has room for
+// a decoded form of the value: see [Store.Attach].
+func NewEntry(key, value string, a Attrs, boxed bool) *Entry {
+	if len(key) > MaxKeyLen || len(value) > MaxValueLen {
+		panic("store: key or value length was not checked")
+	}
+	shape, n := uint32(len(value)), len(key)+len(value)
+	if a.Absent {
+		shape |= isAbsent
+	}
+	if a.Grace != 0 || a.LoadTime != 0 {
+		shape |= hasTrailer
+		n += trailerLen
+	}
+
+	var e *Entry
+	var text []byte
+	if boxed {
+		mem := make([]byte, max(bodyHeaderLen+n, int(unsafe.Sizeof(body{}))))
+		b := &box{body: (*body)(unsafe.Pointer(unsafe.SliceData(mem)))}
+		e, text = &b.Entry, mem[bodyHeaderLen:]
+		shape |= isBoxed
+		if len(key) <= boxKeyLen {
+			copy(unsafe.Slice(&e.text[0], boxKeyLen), key)
+		} else {
+			shape |= keyInBody
+		}
+	} else {
+		mem := make([]byte, max(headerLen+n, int(unsafe.Sizeof(Entry{}))))
+		e, text = (*Entry)(unsafe.Pointer(unsafe.SliceData(mem))), mem[headerLen:]
+	}
+	e.deadline, e.shape = a.Deadline, shape
+	e.keyMarks.Store(uint32(len(key)))
+	text = text[copy(text, key):]
+	text = text[copy(text, value):]
+	if shape&hasTrailer != 0 {
+		binary.LittleEndian.PutUint64(text, uint64(a.Grace))
+		binary.LittleEndian.PutUint64(text[8:], uint64(a.LoadTime))
+	}
+	return e
+}
+
+func (e *Entry) box() *box     { return (*box)(unsafe.Pointer(e)) }
+func (e *Entry) boxed() bool   { return e.shape&isBoxed != 0 }
+func (e *Entry) keyLen() int   { return int(uint16(e.keyMarks.Load())) }
+func (e *Entry) valueLen() int { return int(e.shape & MaxValueLen) }
+
+// at returns the address of byte i of key, value and trailer. The byte must
+// exist: a pointer past the end would point into another object.
+func (e *Entry) at(i int) *byte {
+	text := unsafe.Pointer(&e.text)
+	if e.shape&isBoxed != 0 {
+		text = unsafe.Pointer(&e.box().body.text)
+	}
+	return (*byte)(unsafe.Add(text, i))
+}
+
+// Key returns the key without copying it. The string keeps the entry alive.
+func (e *Entry) Key() string {
+	text := &e.text[0]
+	if e.shape&keyInBody != 0 {
+		text = &e.box().body.text[0]
+	}
+	return unsafe.String(text, e.keyLen())
+}
+
+// Value returns the value without copying it. The string keeps the entry alive.
+func (e *Entry) Value() string {
+	if e.shape&MaxValueLen == 0 {
+		return ""
+	}
+	return unsafe.String(e.at(e.keyLen()), e.shape&MaxValueLen)
+}
+
+// Attrs returns the attributes that the entry was made with.
+func (e *Entry) Attrs() Attrs {
+	a := Attrs{Deadline: e.deadline, Absent: e.shape&isAbsent != 0}
+	if e.shape&hasTrailer != 0 {
+		trailer := unsafe.Slice(e.at(e.keyLen()+e.valueLen()), trailerLen)
+		a.Grace = time.Duration(binary.LittleEndian.Uint64(trailer))
+		a.LoadTime = time.Duration(binary.LittleEndian.Uint64(trailer[8:]))
+	}
+	return a
+}
+
+// Deadline returns when the entry stops being fresh, or 0 if it never does.
+func (e *Entry) Deadline() clock.Time { return e.deadline }
+
+// Fresh reports whether the entry holds a value and its deadline is still ahead.
+func (e *Entry) Fresh(now clock.Time) bool {
+	return (now < e.deadline || e.deadline == 0) && e.shape&isAbsent == 0
+}
+
+// Gone reports whether the entry's deadline and grace have both run out.
+func (e *Entry) Gone(now clock.Time) bool {
+	end := e.end()
+	return now >= end && end != clock.Never
+}
+
+// end returns when the entry is gone.
+func (e *Entry) end() clock.Time {
+	switch {
+	case e.deadline == 0:
+		return clock.Never
+	case e.shape&hasTrailer == 0:
+		return e.deadline
+	}
+	return e.deadline.Add(max(e.Attrs().Grace, 0))
+}
+
+// Size returns the bytes that the entry takes from the budget: its allocations
+// as the runtime rounds them, and its share of the index and the policy. A
+// decoded form is charged apart.
+func (e *Entry) Size() int64 {
+	n := e.keyLen() + e.valueLen()
+	if e.shape&hasTrailer != 0 {
+		n += trailerLen
+	}
+	if e.boxed() {
+		return entryOverhead + allocSize(int(unsafe.Sizeof(box{}))) + allocSize(bodyHeaderLen+n)
+	}
+	return entryOverhead + allocSize(headerLen+n)
+}
+
+// Version returns what SetVersion set.
+func (e *Entry) Version() uint64 { return e.version }
+
+// SetVersion sets the version. Call it only before the entry is put.
+func (e *Entry) SetVersion(v uint64) { e.version = v }
+
+// Marks returns what SetMarks set. A replacing entry does not inherit marks.
+func (e *Entry) Marks() uint16 { return uint16(e.keyMarks.Load() >> 16) }
+
+// SetMarks stores 16 bits for the caller, who holds the range's lock.
+func (e *Entry) SetMarks(m uint16) { e.keyMarks.Store(uint32(m)<<16 | uint32(e.keyLen())) }
+
+// Decoded returns the form that [Store.Attach] kept, or nil. The store may drop
+// it again to make room.
+func (e *Entry) Decoded() unsafe.Pointer {
+	if !e.boxed() {
+		return nil
+	}
+	return atomic.LoadPointer(&e.box().decoded)
+}

@@ -1,0 +1,168 @@
+package store
+
+import (
+	"errors"
+	"time"
+)
+
+// The errors of [Store.Reserve].
+var (
+	ErrTooLarge = errors.New("shoal: entry is larger than the cache's whole budget: raise MaxBytes, or store less under one key")
+	ErrFull     = errors.New("shoal: cache is full and its policy may evict nothing: delete keys, raise MaxBytes or MaxEntries, or choose another Policy")
+)
+
+const (
+	// A need of more than this fraction of the bytes is large.
+	largeShare = 16
+	// raceTries is how often a writer may lose the room it freed to other
+	// writers before it queues for a turn.
+	raceTries = 8
+	// patience bounds the wait for room that other writers have reserved, or
+	// for victims that are busy.
+	patience = 5 * time.Second
+	// courtesy is how long a writer waits for a large reservation to become an
+	// entry, which is one victim, before it evicts many small ones instead.
+	courtesy = 50 * time.Millisecond
+)
+
+// Reserve reserves need, evicting as it must, expired entries first. The caller
+// holds no range's lock. If the room is held by other reservations, Reserve waits
+// a few seconds at most for them to be used or released; so a caller that finds
+// its room too small should release it and reserve the whole anew.
+func (s *Store) Reserve(need Room) error {
+	if s.TryReserve(need) {
+		return nil
+	}
+	b := s.budget()
+	if !b.Covers(need) {
+		return ErrTooLarge
+	}
+	if need.Bytes <= b.Bytes/largeShare && s.attainable(need) && s.race(need, search{}) {
+		return nil
+	}
+	select {
+	case s.turn <- struct{}{}:
+	default:
+		timer := time.NewTimer(patience)
+		defer timer.Stop()
+		select {
+		case s.turn <- struct{}{}:
+		case <-timer.C:
+			return ErrFull
+		}
+	}
+	defer func() { <-s.turn }()
+	return s.hoard(need)
+}
+
+// attainable reports whether evicting all that the policy allows would free need.
+func (s *Store) attainable(need Room) bool {
+	return s.budget().minus(s.pinned()).positive().Covers(need)
+}
+
+// race evicts and tries to reserve, in competition with other writers. It gives
+// up once it has freed need and some more in vain. It never waits.
+func (s *Store) race(need Room, q search) bool {
+	var freed Room
+	for lost := 0; lost < raceTries; {
+		got := s.evictOne(q)
+		if s.TryReserve(need) {
+			return true
+		}
+		if freed = freed.Plus(got); got == (Room{}) || freed.Covers(need) {
+			lost++
+		}
+	}
+	return false
+}
+
+// hoard reserves need bit by bit as it comes free, so that other writers cannot
+// starve this one. Only the holder of the turn may: two hoards could each keep
+// the other from finishing.
+func (s *Store) hoard(need Room) error {
+	var held Room
+	var wait backoff
+	for s.crowdedOut(need) && wait.sleep(courtesy) {
+		if s.TryReserve(need) {
+			return nil
+		}
+	}
+	for {
+		held = held.Plus(s.reserveUpTo(need.minus(held)))
+		switch {
+		case held == need:
+			return nil
+		case !s.budget().Covers(need): // the limits have changed
+			s.Release(held)
+			return ErrTooLarge
+		case !s.attainable(need):
+			// Evicting live entries would be in vain.
+			if s.reap(true) != (Room{}) || s.attainable(need) {
+				continue
+			}
+		case s.evictOne(search{thorough: true}) != (Room{}), s.shed(), wait.sleep(patience):
+			continue
+		}
+		s.Release(held)
+		return ErrFull
+	}
+}
+
+// crowdedOut reports whether need cannot fit beside a large reservation.
+func (s *Store) crowdedOut(need Room) bool {
+	b, reserved := s.budget(), s.reserved()
+	return reserved.Bytes > b.Bytes/largeShare && need.Bytes > b.Bytes-reserved.Bytes
+}
+
+// backoff sleeps for longer and longer.
+type backoff struct{ slept time.Duration }
+
+// sleep returns false, at once, if the sleeps so far add up to limit.
+func (b *backoff) sleep(limit time.Duration) bool {
+	if b.slept >= limit {
+		return false
+	}
+	d := min(max(b.slept/2, 20*time.Microsecond), 10*time.Millisecond)
+	time.Sleep(d)
+	b.slept += d
+	return true
+}
+
+// ReserveNear reserves need for a near copy, if it can without waiting. Near
+// copies make room for each other once they fill half the budget, and never
+// displace a replica. The caller holds no range's lock.
+func (s *Store) ReserveNear(need Room) bool {
+	b := s.budget()
+	half := b.over(2)
+	if !half.Covers(need) {
+		return false
+	}
+	// Any reservation may be for a near copy, so all of them count.
+	for !half.Covers(s.near.load().Plus(s.reserved()).Plus(need)) {
+		if !half.Covers(s.reserved().Plus(need)) || s.evictFrom(near, search{}) == (Room{}) {
+			return false
+		}
+	}
+	if !s.TryReserve(need) && (!s.attainable(need) || !s.race(need, search{optional: true})) {
+		return false
+	}
+	if !half.Covers(s.near.load().Plus(s.reserved())) {
+		s.Release(need)
+		return false
+	}
+	return true
+}
+
+// Shrink evicts until the store is within its limits, or the policy allows no
+// more. The caller holds no range's lock.
+func (s *Store) Shrink() {
+	var wait backoff
+	for !s.budget().Covers(s.stored.load().Plus(Room{Bytes: s.decoded.Load()})) {
+		if s.evictOne(search{thorough: true}) != (Room{}) || s.shed() {
+			continue
+		}
+		if s.pinned().Entries >= s.stored.load().Entries || !wait.sleep(courtesy) {
+			return
+		}
+	}
+}
