@@ -1,0 +1,198 @@
+package mesh
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/wire"
+)
+
+// Session is one link with one peer. A reconnect is a new Session. Closing it
+// resets the link, and leaves the member in the view.
+type Session struct {
+	*wire.Link
+	Member Member
+
+	mesh      *Mesh
+	confirmed atomic.Int64
+	left      atomic.Bool
+	parting   atomic.Bool
+	drained   chan struct{} // holds the peer's opDrained
+	ended     chan struct{} // closed after Unlinked
+
+	// These are written under the mesh's mu, by the link's own goroutine.
+	serial    uint64 // 0 until the link is chosen
+	announced bool   // Linked has returned
+}
+
+// Confirmed returns when the newest answered ping on this link was sent, or 0.
+// Whatever the peer sent on the ordered lane before it saw that ping has been
+// handled.
+func (s *Session) Confirmed() clock.Time { return clock.Time(s.confirmed.Load()) }
+
+// Left reports whether the peer has said goodbye on this link.
+func (s *Session) Left() bool { return s.left.Load() }
+
+// notify drops the error: a link that cannot send has ended, which its reader
+// reports.
+func (s *Session) notify(op wire.Op, body []byte) { _ = s.Notify(op, body) }
+
+// report sends an encoded report. Later ones build on it, so the link cannot
+// go on without it.
+func (s *Session) report(body []byte, encodeErr error) {
+	if encodeErr != nil || s.Notify(opReport, body) != nil {
+		s.Close()
+	}
+}
+
+// part ends the link after a goodbye from either side. Each side stops making
+// calls, waits for its own to finish and says so. Only when both have is the
+// link closed, so no call is left with an unknown outcome.
+func (s *Session) part() {
+	if s.parting.Swap(true) {
+		return
+	}
+	s.mesh.running.Go(func() {
+		defer s.Close()
+		ctx, cancel := context.WithTimeout(s.mesh.ctx, s.mesh.cfg.FailAfter/2)
+		defer cancel()
+		if s.Drain(ctx) != nil {
+			return
+		}
+		s.notify(opDrained, nil)
+		select {
+		case <-s.drained:
+		case <-s.Done():
+		case <-ctx.Done():
+		}
+	})
+}
+
+// receiver handles a link's incoming messages, on the link's own goroutine.
+type receiver struct {
+	session  *Session
+	chosen   func()
+	unchosen *time.Timer  // set while the peer's choice is awaited
+	engine   wire.Handler // set once Linked has been called
+}
+
+// open turns the link into a session, or closes it. The order is what peers
+// rely on: the view, then Linked, then the report, and only then ping and pong.
+func (r *receiver) open(serial uint64) {
+	s, m := r.session, r.session.mesh
+	if !m.adopt(s, serial) {
+		s.Close()
+		return
+	}
+	r.engine = m.events.Linked(s)
+	m.update(func(now clock.Time) {
+		s.announced = true
+		s.report(codec.Marshal(m.state.fullReport(now)))
+		s.notify(opPing, number(uint64(now)))
+	})
+	r.chosen()
+}
+
+// Request implements [wire.Handler].
+func (r *receiver) Request(op wire.Op, body []byte, reply wire.Reply) {
+	if r.engine != nil && op >= firstEngineOp {
+		r.engine.Request(op, body, reply)
+		return
+	}
+	if r.engine == nil {
+		r.session.Close() // first, or the empty reply would pass for the engine's
+	}
+	reply.Send(nil, "")
+}
+
+// Notice implements [wire.Handler].
+func (r *receiver) Notice(op wire.Op, body []byte) {
+	var err error
+	switch {
+	case r.engine != nil && op >= firstEngineOp:
+		r.engine.Notice(op, body)
+	case r.engine != nil:
+		err = r.control(op, body)
+	case r.unchosen != nil && op == opKeep:
+		err = r.keep(body)
+	}
+	if err != nil {
+		r.session.mesh.complain(r.session.Member.Addr, err)
+		r.session.Close()
+	}
+}
+
+func (r *receiver) keep(body []byte) error {
+	inTime := r.unchosen.Stop()
+	r.unchosen = nil
+	serial, err := parseNumber(body)
+	if err != nil || serial == 0 {
+		return fmt.Errorf("%w: a link has no serial", errMalformed)
+	}
+	if inTime {
+		r.open(serial)
+	}
+	return nil
+}
+
+// control handles the mesh's own ops. It ignores those of later versions.
+func (r *receiver) control(op wire.Op, body []byte) error {
+	s, m := r.session, r.session.mesh
+	switch op {
+	case opPing:
+		return s.ping(body)
+	case opPong:
+		return s.pong(body)
+	case opReport:
+		news, err := parseReport(body)
+		if err != nil {
+			return err
+		}
+		m.update(func(now clock.Time) { m.state.reported(now, s.Member.ID, s.serial, news) })
+	case opGoodbye:
+		s.left.Store(true)
+		m.update(func(clock.Time) { m.state.goodbye(s.Member) })
+		s.part()
+	case opDrained:
+		select {
+		case s.drained <- struct{}{}:
+		default:
+		}
+	}
+	return nil
+}
+
+// ping answers under mu, where silence is judged. So a tick either comes first,
+// and a peer that it gives up gets no pong, or sees that this ping was heard. A
+// pong thus promises FailAfter of patience from when the ping was sent.
+func (s *Session) ping(body []byte) error {
+	stamp, err := parseNumber(body)
+	if err != nil {
+		return err
+	}
+	m := s.mesh
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.phase == active && m.speaksTo(s) {
+		s.notify(opPong, number(stamp))
+	}
+	return nil
+}
+
+func (s *Session) pong(body []byte) error {
+	stamp, err := parseNumber(body)
+	if err != nil {
+		return err
+	}
+	m, sent := s.mesh, clock.Time(stamp)
+	if sent < s.Confirmed() || sent > m.cfg.Clock.Now() {
+		return fmt.Errorf("%w: a pong answers no ping", errMalformed)
+	}
+	s.confirmed.Store(int64(sent))
+	m.update(func(clock.Time) { m.state.pong(s.Member.ID, s.serial, sent) })
+	return nil
+}

@@ -1,0 +1,110 @@
+package mesh
+
+import (
+	"slices"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+)
+
+// validity is the part of a state that says until when this node may answer
+// from memory. Peers give a node up after FailAfter of silence; both bounds
+// lapse well before that.
+type validity struct {
+	lastTick   clock.Time
+	pauseBound clock.Time // 0.6 FailAfter past lastTick
+	wokeAt     clock.Time // the last tick that found pauseBound lapsed, or 0
+	waking     bool       // some member has yet to answer a ping sent since wokeAt
+
+	quorumBound clock.Time
+	quorumEnd   clock.Time // when the quorum will lapse, or when it did
+	newest      []clock.Time
+}
+
+// asleep reports a pause that no tick has dealt with yet.
+func (s *state) asleep(now clock.Time) bool { return now >= s.pauseBound }
+
+// advance moves the pause bound, and returns how much of everyone's silence is
+// to be forgiven because this node was not listening.
+func (s *state) advance(now clock.Time) (slept time.Duration) {
+	gap := now.Sub(s.lastTick)
+	switch {
+	case s.lastTick == 0:
+		s.quorumEnd = now
+	case s.asleep(now):
+		s.wokeAt, s.waking, s.dirty = now, true, true
+		s.quorumEnd = max(s.quorumEnd, now)
+		slept = time.Duration(clock.Never)
+	case gap > 2*s.interval():
+		slept = gap - s.interval()
+	}
+	s.lastTick, s.pauseBound = now, now.Add(s.failAfter/5*3)
+	return slept
+}
+
+// pong notes the answer to the ping that was sent at sent.
+func (s *state) pong(id ID, serial uint64, sent clock.Time) {
+	if !s.current(id, serial) {
+		return
+	}
+	p := s.peers[id]
+	p.confirmed, p.proven = sent, true
+	s.dirty = s.dirty || p.told != toldSure
+}
+
+func (s *state) revalidate(now clock.Time) {
+	s.waking = s.waking && !s.answeredSince(s.wokeAt)
+	s.quorumBound = s.countQuorum()
+	if s.quorumBound > now {
+		s.quorumEnd = s.quorumBound
+	} else {
+		s.quorumEnd = min(s.quorumEnd, now)
+	}
+}
+
+// answeredSince reports whether every member that is not given up has answered
+// a ping sent at t or later.
+func (s *state) answeredSince(t clock.Time) bool {
+	for _, p := range s.peers {
+		if p.standing != givenUp && p.confirmed < t {
+			return false
+		}
+	}
+	return true
+}
+
+// countQuorum counts from when pings were sent. A peer heard the ping no
+// earlier than that, however long its pong was held up.
+func (s *state) countQuorum() clock.Time {
+	if s.quorum <= 1 {
+		return clock.Never
+	}
+	s.newest = s.newest[:0]
+	for _, p := range s.peers {
+		if p.proven {
+			s.newest = append(s.newest, p.confirmed)
+		}
+	}
+	others := s.quorum - 1
+	if len(s.newest) < others {
+		return 0
+	}
+	slices.Sort(s.newest)
+	return s.newest[len(s.newest)-others].Add(s.failAfter / 8 * 3)
+}
+
+func (s *state) validUntil() clock.Time {
+	if s.waking {
+		return 0
+	}
+	return min(s.pauseBound, s.quorumBound)
+}
+
+// noQuorumAt is when callers stop waiting for a missing quorum. A node that
+// was paused has not been able to look for one, so it counts from waking.
+func (s *state) noQuorumAt(now clock.Time) clock.Time {
+	if s.asleep(now) {
+		return clock.Never
+	}
+	return s.quorumEnd.Add(s.failAfter / 4)
+}
