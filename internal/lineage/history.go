@@ -1,0 +1,134 @@
+// Package lineage tells how copies of a range are related, and decides which
+// of them goes on after a crash, a restart or a partition. It is pure.
+package lineage
+
+import (
+	"slices"
+
+	"github.com/shoalcache/shoal/replicate"
+)
+
+// Cause says why a line began. The values are part of the disk format.
+type Cause uint8
+
+// The ways in which a line begins.
+const (
+	Founded  Cause = iota // empty, because no copy was to be found
+	Failover              // a replica took over
+	Recovery              // a copy read from disk took over
+	Merge                 // an owner absorbed another history
+)
+
+// Line is a stretch of log with one writer at a time. A hand-over stays within
+// a line; taking a range without its owner's consent starts a new one, since
+// that owner may still be writing.
+type Line struct {
+	ID     uint64
+	Cause  Cause
+	Fork   replicate.Offset // how far the line before had come
+	Writes uint64           // how many writes the range had seen by then
+	Start  replicate.Offset // this line's first offset
+}
+
+// Origin places a range's first line among others that began empty.
+type Origin struct {
+	// Family is shared by all the ranges of one cluster.
+	Family uint64
+	// Depth counts how often the family has had to start this range afresh.
+	Depth uint32
+}
+
+// UnknownDepth is the depth of a range started by a node that never knew the
+// range's former owner. It ranks behind every copy that has a past.
+const UnknownDepth = 1 << 20
+
+// History is the descent of a copy.
+type History struct {
+	Origin Origin
+	// Root is the id of the first line, which Lines may have forgotten.
+	Root uint64
+	// Replaces is the last known epoch of the lost range that this one stands
+	// in for, or zero.
+	Replaces uint32
+	// Lines holds the newest lines, oldest first. It is never changed in place.
+	Lines []Line
+}
+
+const maxLines = 16
+
+// Found returns the history of a range that starts empty.
+func Found(id uint64, origin Origin, replaces uint32) History {
+	first := Line{ID: id, Cause: Founded, Start: replicate.FirstOf(replaces + 1)}
+	return History{Origin: origin, Root: id, Replaces: replaces, Lines: []Line{first}}
+}
+
+// Extend returns h with one more line.
+func (h History) Extend(l Line) History {
+	h.Lines = append(slices.Clone(h.Lines[max(0, len(h.Lines)-maxLines+1):]), l)
+	return h
+}
+
+// Current returns the newest line.
+func (h History) Current() Line {
+	if len(h.Lines) == 0 {
+		return Line{}
+	}
+	return h.Lines[len(h.Lines)-1]
+}
+
+// Position is how far a copy has come.
+type Position struct {
+	History History
+	Offset  replicate.Offset
+	// Writes counts the records that changed a key on a caller's behalf.
+	// Evictions move Offset but not Writes.
+	Writes uint64
+}
+
+// PrefixOf reports whether replaying the rest of q's log turns p into q.
+func (p Position) PrefixOf(q Position) bool {
+	f, ok := forkOf(p, q)
+	return ok && len(f.after[0]) == 0 && p.Offset == f.offset
+}
+
+// Within reports whether q has seen every write that p has.
+func (p Position) Within(q Position) bool {
+	f, _ := forkOf(p, q)
+	return p.Writes == f.writes
+}
+
+// fork is the last point that two copies have in common.
+type fork struct {
+	line   Line
+	offset replicate.Offset
+	writes uint64
+	after  [2][]Line // the lines that each began later
+}
+
+// forkOf returns false, and a fork before all history, if p and q share no line.
+func forkOf(p, q Position) (fork, bool) {
+	for i, line := range slices.Backward(p.History.Lines) {
+		j := slices.IndexFunc(q.History.Lines, func(l Line) bool { return l.ID == line.ID })
+		if j < 0 {
+			continue
+		}
+		pOffset, pWrites := p.endOf(i)
+		qOffset, qWrites := q.endOf(j)
+		return fork{
+			line:   line,
+			offset: min(pOffset, qOffset),
+			writes: min(pWrites, qWrites),
+			after:  [2][]Line{p.History.Lines[i+1:], q.History.Lines[j+1:]},
+		}, true
+	}
+	return fork{after: [2][]Line{p.History.Lines, q.History.Lines}}, false
+}
+
+// endOf returns how far p followed its i-th line.
+func (p Position) endOf(i int) (replicate.Offset, uint64) {
+	if i+1 < len(p.History.Lines) {
+		next := p.History.Lines[i+1]
+		return next.Fork, next.Writes
+	}
+	return p.Offset, p.Writes
+}
