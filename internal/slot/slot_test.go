@@ -3,11 +3,30 @@ package slot
 import (
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
 )
+
+func TestSlotEqualsRedis(t *testing.T) {
+	vectors, err := os.ReadFile("testdata/redis.txt")
+	require.NoError(t, err)
+	checked := 0
+	for line := range strings.Lines(string(vectors)) {
+		if strings.HasPrefix(line, "#") {
+			continue
+		}
+		var want, count int
+		var part string
+		_, err := fmt.Sscanf(line, "%d %d %q", &want, &count, &part)
+		require.NoError(t, err, line)
+		require.Equal(t, want, Of(strings.Repeat(part, count)), line)
+		checked++
+	}
+	require.Greater(t, checked, 250)
+}
 
 // bitwise is the cluster specification's definition, one bit at a time.
 func bitwise(key string) int {
