@@ -205,7 +205,7 @@ func TestCloseAmidWritersKeepsEveryAcknowledgedRecord(t *testing.T) {
 			var acked [8]int
 			for w := range acked {
 				wg.Go(func() {
-					for {
+					for range 30 {
 						if err := n.wait(n.add(fmt.Sprintf("%d/%d=v", w, acked[w]))); err != nil {
 							assert.ErrorIs(t, err, disk.ErrClosed)
 							return
@@ -229,7 +229,7 @@ func TestCloseAmidWritersKeepsEveryAcknowledgedRecord(t *testing.T) {
 			got := restart(t, fs.PowerCut(nil)).data
 			for w, count := range acked {
 				for i := range count {
-					require.Contains(t, got, fmt.Sprintf("%d/%d", w, i))
+					require.Equal(t, "v", got[fmt.Sprintf("%d/%d", w, i)])
 				}
 			}
 		})
