@@ -84,7 +84,7 @@ func (l *Link) hasWork() bool {
 // takeTurn gives the caller the turn to write, if there is something to write
 // and nobody else will. The caller holds mu.
 func (l *Link) takeTurn() bool {
-	if l.writing || l.corked.Load() || !l.hasWork() {
+	if l.writing || l.corked.Load() && l.queue.len() <= maxWrite || !l.hasWork() {
 		return false
 	}
 	l.writing = true
