@@ -124,23 +124,27 @@ func (m *Mesh) Leave(ctx context.Context) {
 // Close stops the mesh at once, with no goodbye, and waits for its goroutines.
 // It may be called more than once, and beside Join and Leave.
 func (m *Mesh) Close() {
-	m.closeOnce.Do(func() {
-		m.mu.Lock()
-		m.retire(closed)
-		links := slices.Collect(maps.Keys(m.links))
-		m.mu.Unlock()
-		m.cancel()
-		// The port goes first, so that the redial of a peer that sees its link
-		// close is refused.
-		_ = m.port.Close()
-		for _, l := range links {
-			l.Close()
-		}
-		m.running.Wait()
-		if g := m.gossip.Load(); g != nil {
-			g.Close()
-		}
-	})
+	m.mu.Lock()
+	first := m.phase != closed
+	m.retire(closed)
+	links := slices.Collect(maps.Keys(m.links))
+	m.mu.Unlock()
+	if !first {
+		<-m.stopped
+		return
+	}
+	defer close(m.stopped)
+	m.cancel()
+	// The port goes first, so that the redial of a peer that sees its link close
+	// is refused.
+	_ = m.port.Close()
+	for _, l := range links {
+		l.Close()
+	}
+	m.running.Wait()
+	if g := m.gossip.Load(); g != nil {
+		g.Close()
+	}
 }
 
 // retire moves on to a phase in which the node is never valid. The caller holds mu.

@@ -82,10 +82,10 @@ type Mesh struct {
 	gossip          atomic.Pointer[swim.Swim] // set by Join
 	kick            chan struct{}             // wakes the loop to dial
 
-	ctx       context.Context // ends with Close
-	cancel    context.CancelFunc
-	running   sync.WaitGroup
-	closeOnce sync.Once
+	ctx     context.Context // ends with Close
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+	stopped chan struct{} // closed when Close has finished
 
 	mu       sync.Mutex
 	phase    phase
@@ -124,6 +124,7 @@ func Open(ctx context.Context, cfg Config, ev Events) (*Mesh, error) {
 	m := &Mesh{
 		cfg: cfg, events: ev, port: p, security: security,
 		kick:     make(chan struct{}, 1),
+		stopped:  make(chan struct{}),
 		state:    newState(cfg.Self, cfg.FailAfter, cfg.Quorum),
 		sessions: map[ID]*Session{},
 		links:    map[*wire.Link]struct{}{},
