@@ -101,7 +101,10 @@ type Pending struct{ c *call }
 // Wait returns the call's outcome. It must be called exactly once.
 func (p Pending) Wait(ctx context.Context) (Response, error) {
 	c, l := p.c, p.c.link
-	if cancelled := ctx.Done(); cancelled == nil {
+	if l.loan.state.Load() == loanOffered {
+		l.readOwnReply(c)
+	}
+	if cancelled := ctx.Done(); cancelled == nil || len(c.ready) > 0 {
 		<-c.ready
 	} else {
 		select {

@@ -45,6 +45,7 @@ type Link struct {
 	queue    queue
 	bulk     bulkSender
 	calls    callTable
+	loan     loan
 }
 
 func newLink(t *transport, version int) *Link {
@@ -56,6 +57,7 @@ func newLink(t *transport, version int) *Link {
 		wake:      make(chan struct{}, 1),
 		sweep:     time.NewTimer(time.Hour),
 		sweepAt:   clock.Never,
+		loan:      loan{back: make(chan struct{}, 1)},
 	}
 	l.sweep.Stop()
 	l.workers.Go(l.writeLoop)

@@ -56,6 +56,8 @@ func TestIdleLinkIsSmallAfterHeavyUse(t *testing.T) {
 			})
 		}
 		wg.Wait()
+		require.NoError(t, p.a.Drain(t.Context()))
+		require.NoError(t, p.b.Drain(t.Context()))
 	}
 	each := (liveBytes() - before) / (2 * pairs)
 	t.Logf("%d bytes for each link", each)

@@ -102,12 +102,17 @@ func (t *callTable) add(c *call) {
 	t.slots[slot] = c
 }
 
+func (t *callTable) has(id uint64) bool {
+	slot := int(id % maxSlots)
+	return slot < len(t.slots) && t.slots[slot] != nil && t.slots[slot].id == id
+}
+
 // remove returns nil if no call with that id is pending.
 func (t *callTable) remove(id uint64) *call {
-	slot := int(id % maxSlots)
-	if slot >= len(t.slots) || t.slots[slot] == nil || t.slots[slot].id != id {
+	if !t.has(id) {
 		return nil
 	}
+	slot := id % maxSlots
 	c := t.slots[slot]
 	t.slots[slot] = nil
 	t.free = append(t.free, uint32(slot))
@@ -117,10 +122,14 @@ func (t *callTable) remove(id uint64) *call {
 	return c
 }
 
-// register gives c its id and sees to its deadline. The caller holds mu.
+// register gives c its id, and sees to its deadline and to a reader for its
+// reply. The caller holds mu.
 func (l *Link) register(c *call) {
 	l.calls.add(c)
 	l.sweepBy(c.deadline)
+	if l.loan.state.Load() == loanOffered && (c.done != nil || l.calls.len() > 1) {
+		l.loan.end()
+	}
 }
 
 // sweepBy makes sure of a sweep soon after deadline. Deadlines mostly come in

@@ -19,6 +19,8 @@ type reader struct {
 	lanes    [laneCount]assembly
 	chunked  uint64 // bytes of chunks that have arrived
 	credited uint64 // how many of them the peer has been told of
+
+	streak streak
 }
 
 // assembly is a chunked message that has partly arrived.
@@ -39,6 +41,9 @@ func (r *reader) run() error {
 		r.start += headerSize
 		if err := r.frame(h); err != nil {
 			return err
+		}
+		if r.inRun(h) {
+			r.lend()
 		}
 	}
 }
