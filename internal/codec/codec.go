@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"sync"
 	"unsafe"
 )
 
@@ -54,7 +55,18 @@ type Codec[V any] struct {
 	kind   Kind
 	plan   *plan // nil if custom is set
 	custom Custom
+	pool   sync.Pool // of *scratch[V]
 }
+
+// scratch is where a value is encoded. What the encoder touches escapes to the
+// heap, so working here lets the caller's value and buffer stay on its stack.
+type scratch[V any] struct {
+	value V
+	buf   []byte
+}
+
+// maxScratch is the largest buffer that is kept for another value.
+const maxScratch = 64 << 10
 
 // For returns the codec for V: the default one if custom is nil. The default
 // refuses a type that it could not restore.
@@ -105,8 +117,26 @@ func (c *Codec[V]) Append(dst []byte, v V) ([]byte, error) {
 		}
 		return appendRaw(dst, data)
 	}
-	held := v // only this copy escapes
-	return encode(dst, c.plan, unsafe.Pointer(&held))
+	return c.appendPlanned(dst, v)
+}
+
+func (c *Codec[V]) appendPlanned(dst []byte, v V) ([]byte, error) {
+	s, ok := c.pool.Get().(*scratch[V])
+	if !ok {
+		s = new(scratch[V])
+	}
+	s.value = v
+	data, err := encode(s.buf, c.plan, unsafe.Pointer(&s.value))
+	if cap(data) > maxScratch {
+		if len(dst) == 0 && cap(dst) < len(data) {
+			return data, nil
+		}
+		return append(dst, data...), nil
+	}
+	dst = append(dst, data...)
+	*s = scratch[V]{buf: data[:0]}
+	c.pool.Put(s)
+	return dst, err
 }
 
 // Decode returns the value that data encodes. A String result is data itself;

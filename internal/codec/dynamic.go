@@ -62,7 +62,7 @@ func (e *encoder) dynamic(b []byte, v any) ([]byte, error) {
 	case nil:
 		return append(b, msgpcode.Nil), nil
 	case string:
-		return e.text(b, v)
+		return encodeString(b, v)
 	case int:
 		return appendInt(b, int64(v)), nil
 	}

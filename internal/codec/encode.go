@@ -22,33 +22,31 @@ const (
 func allowance(size int) uint64 { return 1<<20 + inflation*uint64(size) }
 
 // encoder counts depth and memory as the decoder does, so that it never writes
-// what the decoder would refuse. The buffer is passed along instead of being a
-// field, which lets it stay on the caller's stack.
+// what the decoder would refuse.
 type encoder struct {
-	start  int // where the value begins in the buffer
 	depth  int
 	memory uint64
 }
 
-// encode appends the value at p. On failure it returns dst as it was.
-func encode(dst []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
-	e := encoder{start: len(dst)}
-	b, err := e.value(dst, pl, p)
-	switch size := len(b) - len(dst); {
+// encode returns the encoding of the value at p, in buf's memory if it fits.
+func encode(buf []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
+	var e encoder
+	b, err := e.value(buf[:0], pl, p)
+	switch {
 	case err != nil:
-	case size > MaxValue:
+	case len(b) > MaxValue:
 		err = errTooLong
-	case e.memory > allowance(size):
+	case e.memory > allowance(len(b)):
 		err = errInflate
 	default:
-		return widen(b, len(dst)), nil
+		return widen(b, 0), nil
 	}
-	return dst, cannotStore(pl.typ, err)
+	return nil, cannotStore(pl.typ, err)
 }
 
 // room fails if n more bytes would make the value too large.
-func (e *encoder) room(b []byte, n int) error {
-	if n > MaxValue-(len(b)-e.start) {
+func room(b []byte, n int) error {
+	if n > MaxValue-len(b) {
 		return errTooLong
 	}
 	return nil
@@ -58,23 +56,23 @@ func (e *encoder) value(b []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
 	switch pl.form {
 	case formBool, formInt, formUint, formFloat:
 		b = appendScalar(b, pl, p)
-		return b, e.room(b, 0)
+		return b, room(b, 0)
 	case formString:
-		return e.text(b, *(*string)(p))
+		return encodeString(b, *(*string)(p))
 	case formBytes:
 		if data := *(*[]byte)(p); data != nil {
-			return e.binary(b, data)
+			return encodeBytes(b, data)
 		}
 		return append(b, msgpcode.Nil), nil
 	case formByteArray:
-		return e.binary(b, unsafe.Slice((*byte)(p), pl.size))
+		return encodeBytes(b, unsafe.Slice((*byte)(p), pl.size))
 	case formTime:
 		b = appendTime(b, *(*time.Time)(p))
-		return b, e.room(b, 0)
+		return b, room(b, 0)
 	case formMethods:
 		data, err := marshal(pl, p)
 		if err == nil {
-			err = e.room(b, len(data))
+			err = room(b, len(data))
 		}
 		if err != nil {
 			return b, err
@@ -85,7 +83,7 @@ func (e *encoder) value(b []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
 	if e.depth++; e.depth > maxDepth {
 		return b, errTooDeep
 	}
-	err := e.room(b, 0)
+	err := room(b, 0)
 	if err != nil {
 		return b, err
 	}
@@ -107,15 +105,15 @@ func (e *encoder) value(b []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
 	return b, err
 }
 
-func (e *encoder) text(b []byte, s string) ([]byte, error) {
-	if err := e.room(b, len(s)); err != nil {
+func encodeString(b []byte, s string) ([]byte, error) {
+	if err := room(b, len(s)); err != nil {
 		return b, err
 	}
 	return appendString(b, s), nil
 }
 
-func (e *encoder) binary(b, data []byte) ([]byte, error) {
-	if err := e.room(b, len(data)); err != nil {
+func encodeBytes(b, data []byte) ([]byte, error) {
+	if err := room(b, len(data)); err != nil {
 		return b, err
 	}
 	return append(appendSize(b, msgpcode.Bin8, len(data)), data...), nil
@@ -164,7 +162,7 @@ func (e *encoder) slice(b []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
 }
 
 func (e *encoder) elements(b []byte, elem *plan, first unsafe.Pointer, n int) (_ []byte, err error) {
-	if err = e.room(b, n); err != nil {
+	if err = room(b, n); err != nil {
 		return b, err
 	}
 	b = appendArrayHeader(b, n)

@@ -78,18 +78,13 @@ func (s *scale) weigh(v reflect.Value, private bool) {
 }
 
 func (s *scale) weighStruct(v reflect.Value, private bool) {
-	opaque := true
-	for i := range v.NumField() {
-		opaque = opaque && !v.Type().Field(i).IsExported()
-	}
 	for i := range v.NumField() {
 		f := v.Field(i)
-		if k := f.Kind(); k != reflect.Pointer && k != reflect.Interface {
+		if k := f.Kind(); k != reflect.Pointer && k != reflect.Interface || f.IsNil() {
 			s.weigh(f, private)
 		} else if about := v.Type().Field(i); about.IsExported() || about.Anonymous {
 			s.weigh(f, private)
-		} else if opaque && !isProtobufState(v.Type()) {
-			// Beside exported fields, an unexported pointer is not the data.
+		} else if !isProtobufState(v.Type()) {
 			s.weigh(f, true)
 		}
 	}
