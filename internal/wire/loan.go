@@ -14,14 +14,16 @@ import (
 //
 // The borrower handles nothing else. Any other frame, a second call or a pause
 // brings the reader back. The price is that when such a run ends, a message from
-// the peer may lie unread for up to loanCheck+loanGap.
+// the peer may lie unread for up to maxLoanCheck+loanGap.
 const (
 	// loanStreak is how many replies in a row make a run.
 	loanStreak = 32
 	// loanGap is the longest silence within a run.
 	loanGap = 500 * time.Microsecond
-	// loanCheck is how often the reader looks for a pause.
-	loanCheck = time.Millisecond
+	// The reader looks for a pause at intervals of a sixteenth of the run so
+	// far, within these bounds. Each look wakes a thread.
+	minLoanCheck = time.Millisecond
+	maxLoanCheck = 5 * time.Millisecond
 )
 
 // Who may read from the connection.
@@ -78,17 +80,19 @@ func (r *reader) lend() {
 	n.state.Store(loanOffered)
 	l.mu.Unlock()
 
-	check := time.NewTicker(loanCheck)
+	start, check := l.clock.Now(), time.NewTimer(minLoanCheck)
 	defer check.Stop()
 	for {
 		select {
 		case <-n.back:
 			return
 		case <-check.C:
-			if l.clock.Now().Sub(l.Heard()) > loanGap {
+			now := l.clock.Now()
+			if now.Sub(l.Heard()) > loanGap {
 				l.revokeLoan()
 				return
 			}
+			check.Reset(min(max(now.Sub(start)/16, minLoanCheck), maxLoanCheck))
 		}
 	}
 }
