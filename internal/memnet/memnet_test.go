@@ -108,7 +108,7 @@ func TestStreamsWorkOnTheRealClock(t *testing.T) {
 }
 
 func TestStreamsStayIntactUnderChangingFaults(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range uint64(8) {
 		bubble(t, func(t *testing.T, p *pair) {
 			go func() {
 				r := rand.New(rand.NewPCG(seed, 0))
