@@ -27,7 +27,8 @@ func cannotStore(t reflect.Type, err error) error {
 // cannotRead keeps only the cause's text. A user's decoder may return anything,
 // and a failed read must not match ErrNotFound or a context's error.
 func cannotRead(t reflect.Type, err error) error {
-	return fmt.Errorf("%w (reading %v: %s)", ErrDecode, t, err.Error())
+	cause := err.Error()
+	return fmt.Errorf("%w (reading %v: %s)", ErrDecode, t, cause)
 }
 
 // fieldError says in which field a failure lies.
