@@ -35,17 +35,21 @@ type Entries interface {
 
 // Chooser runs one cache's policy. It is safe for concurrent use.
 type Chooser struct {
-	// Hits read these, and they seldom change.
-	tick     atomic.Uint32 // logical time; see tick.go
-	hot      atomic.Uint32 // the stamp and count of an entry that a hit leaves alone
-	policy   atomic.Uint32
-	nextTick atomic.Int64 // when the passing of time next advances tick
-	entries  Entries
-	clock    clock.Clock
-	_        [64]byte
+	// Hot is what a Word, shifted by HotShift, equals if a hit on it has nothing
+	// to record, so that the caller may skip Touch. Only the Chooser writes it.
+	Hot atomic.Uint32
+
+	// Hits read these too, and they seldom change.
+	tick         atomic.Uint32 // logical time; see tick.go
+	policy       atomic.Uint32
+	halfLifeBits atomic.Uint32 // a float32, in ticks
+	nextTick     atomic.Int64  // when the passing of time next advances tick
+	floor        atomic.Int64  // with fewer entries than this, the Chooser is untidy
+	entries      Entries
+	clock        clock.Clock
+	_            [64]byte
 
 	inserts atomic.Int64 // since the last tick
-	held    atomic.Int64 // the number of entries that window and ghosts are sized for
 
 	mu       sync.Mutex // held for bounded steps only; guards the rest
 	pool     pool
@@ -56,7 +60,7 @@ type Chooser struct {
 // New returns a Chooser that runs p over entries.
 func New(p evict.Policy, c clock.Clock, entries Entries) *Chooser {
 	ch := &Chooser{entries: entries, clock: c}
-	ch.adaptive.share = firstShare
+	ch.setShare(firstShare)
 	ch.SetPolicy(p)
 	return ch
 }
@@ -73,13 +77,10 @@ func (c *Chooser) SetPolicy(p evict.Policy) {
 		c.policy.Store(uint32(p))
 		c.pool = pool{}
 		c.nextTick.Store(0)
+		c.trim(0)
 	}
 	c.advance(0)
 }
-
-// Hot reports whether a hit on w has nothing to record, so that the caller may
-// skip [Chooser.Touch].
-func (c *Chooser) Hot(w *Word) bool { return w.bits.Load()>>flagBits == c.hot.Load() }
 
 // Touch records a hit. It writes to w at most a few times in a tick. If hits
 // race, one of them is recorded.
@@ -93,7 +94,7 @@ func (c *Chooser) Touch(w *Word, now clock.Time) {
 func (c *Chooser) touched(s state, now clock.Time) state {
 	switch c.Policy() {
 	case evict.Adaptive:
-		return adaptiveHit(s, c.tick.Load())
+		return adaptiveHit(s, c.tick.Load(), c.halfLife())
 	case evict.AllKeysLFU, evict.VolatileLFU:
 		return lfuHit(s, c.tickAt(now, time.Minute))
 	default:
@@ -118,15 +119,14 @@ func (c *Chooser) Start(w *Word, readHere bool, entries int) (admit bool) {
 		c.tickAt(c.clock.Now(), time.Second)
 		s = s.used(c.tickAfterInsert(entries/lruTicks), 0)
 	}
-	w.bits.Store(uint32(s))
+	w.store(s)
 	return s&inWindow != 0
 }
 
 // Inherit passes an entry's heat and its place in the window to its
 // replacement, which is not yet visible. The write counts as a use.
 func (c *Chooser) Inherit(w, old *Word) {
-	s := state(old.bits.Or(uint32(retired))) &^ retired
-	w.bits.Store(uint32(c.touched(s, 0)))
+	w.store(c.touched(old.set(retired)&^retired, 0))
 }
 
 // Victim names the entry to evict next. If the caller leaves it be, it stays a
@@ -161,7 +161,7 @@ func (c *Chooser) worth(s state, deadline clock.Time) int64 {
 	tick := c.tick.Load()
 	switch c.Policy() {
 	case evict.Adaptive:
-		return adaptiveWorth(s, tick)
+		return adaptiveWorth(scoreOf(s, tick, c.halfLife()))
 	case evict.AllKeysLFU, evict.VolatileLFU:
 		return int64(lfuCount(s, tick))
 	case evict.AllKeysRandom, evict.VolatileRandom:

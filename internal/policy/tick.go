@@ -10,10 +10,11 @@ import (
 
 // Policies tell time in ticks, coarse enough that a hot entry is seldom
 // restamped. Under LFU a tick is a minute. Otherwise the tick advances a fixed
-// number of times while new keys as many as the cache holds arrive, so that its
-// precision does not depend on the rate of requests; LRU adds one each second.
+// number of times in a turnover, the arrival of as many new keys as the cache
+// holds, so that its precision does not depend on the rate of requests. LRU adds
+// a tick each second.
 const (
-	adaptiveTicks = 64
+	adaptiveTicks = 32
 	lruTicks      = 256
 )
 
@@ -23,9 +24,9 @@ func (c *Chooser) advance(n uint32) uint32 {
 	// A racing advance may leave hot a tick behind. Hits then take the slower
 	// path, or go unrecorded, until the next tick.
 	if c.Policy() == evict.Adaptive {
-		c.hot.Store(uint32(state(0).used(tick, maxUses)) >> flagBits)
+		c.Hot.Store(uint32(state(0).used(tick, fullBurst<<pastBits)) >> HotShift)
 	} else {
-		c.hot.Store(math.MaxUint32)
+		c.Hot.Store(math.MaxUint32)
 	}
 	return tick
 }

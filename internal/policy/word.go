@@ -41,12 +41,22 @@ func (s state) age(tick uint32) uint32 {
 	return 0
 }
 
-// Word is the four bytes that a policy keeps in each entry.
-type Word struct{ bits atomic.Uint32 }
+// Word is the four bytes that a policy keeps in each entry. Bits is accessed
+// atomically. It is a bare number, and exported, so that a caller's check against
+// [Chooser.Hot] is small enough to inline.
+type Word struct{ Bits uint32 }
 
-func (w *Word) load() state { return state(w.bits.Load()) }
+// HotShift is how far to shift Word.Bits right before comparing it with [Chooser.Hot].
+const HotShift = flagBits + pastBits
 
-func (w *Word) swap(from, to state) bool { return w.bits.CompareAndSwap(uint32(from), uint32(to)) }
+func (w *Word) load() state         { return state(atomic.LoadUint32(&w.Bits)) }
+func (w *Word) store(s state)       { atomic.StoreUint32(&w.Bits, uint32(s)) }
+func (w *Word) set(f state) state   { return state(atomic.OrUint32(&w.Bits, uint32(f))) }
+func (w *Word) clear(f state) state { return state(atomic.AndUint32(&w.Bits, ^uint32(f))) }
+
+func (w *Word) swap(from, to state) bool {
+	return atomic.CompareAndSwapUint32(&w.Bits, uint32(from), uint32(to))
+}
 
 // Ref names a key without keeping its entry alive. It is a hash, so it stays
 // good when the entry is replaced.

@@ -40,19 +40,38 @@ func (s *Store) Reserve(need Room) error {
 	if need.Bytes <= b.Bytes/largeShare && s.attainable(need) && s.race(need, search{}) {
 		return nil
 	}
-	select {
-	case s.turn <- struct{}{}:
-	default:
-		timer := time.NewTimer(patience)
-		defer timer.Stop()
-		select {
-		case s.turn <- struct{}{}:
-		case <-timer.C:
-			return ErrFull
-		}
+	if !s.awaitTurn() {
+		return ErrFull
 	}
 	defer func() { <-s.turn }()
-	return s.hoard(need)
+	err := s.hoard(need)
+	if err == nil {
+		s.served.Add(1)
+	}
+	return err
+}
+
+// awaitTurn queues for the turn, first come first served. It gives up if no
+// writer ahead of it gets its room for a while.
+func (s *Store) awaitTurn() bool {
+	select {
+	case s.turn <- struct{}{}:
+		return true
+	default:
+	}
+	ticker := time.NewTicker(patience)
+	defer ticker.Stop()
+	for {
+		served := s.served.Load()
+		select {
+		case s.turn <- struct{}{}:
+			return true
+		case <-ticker.C:
+			if s.served.Load() == served {
+				return false
+			}
+		}
+	}
 }
 
 // attainable reports whether evicting all that the policy allows would free need.
@@ -88,14 +107,17 @@ func (s *Store) hoard(need Room) error {
 		}
 	}
 	for {
-		held = held.Plus(s.reserveUpTo(need.minus(held)))
+		attainable := s.attainable(need)
+		if attainable {
+			held = held.Plus(s.reserveUpTo(need.minus(held)))
+		}
 		switch {
 		case held == need:
 			return nil
 		case !s.budget().Covers(need): // the limits have changed
 			s.Release(held)
 			return ErrTooLarge
-		case !s.attainable(need):
+		case !attainable:
 			// Evicting live entries would be in vain.
 			if s.reap(true) != (Room{}) || s.attainable(need) {
 				continue

@@ -49,6 +49,7 @@ type Store struct {
 	clock    clock.Clock
 	host     Host
 	turn     chan struct{} // holds a token while a writer hoards room
+	served   atomic.Uint32 // turns that ended with the room reserved
 	limit    tally
 	soonest  earliest // no entry is gone before then, but for those ahead of the reaper
 	_        [64]byte
@@ -109,10 +110,15 @@ func (s *Store) Get(p Part, key string) *Entry {
 
 // Touch tells the policy of a hit. It takes no lock, and writes nothing if e is hot.
 func (s *Store) Touch(e *Entry, now clock.Time) {
-	if !s.chooser.Hot(&e.word) {
-		s.chooser.Touch(&e.word, now)
+	if atomic.LoadUint32(&e.word.Bits)>>policy.HotShift != s.chooser.Hot.Load() {
+		s.touch(e, now)
 	}
 }
+
+// touch is apart so that Touch is small enough to inline.
+//
+//go:noinline
+func (s *Store) touch(e *Entry, now clock.Time) { s.chooser.Touch(&e.word, now) }
 
 // Len returns the number of entries in p.
 func (s *Store) Len(p Part) int {
