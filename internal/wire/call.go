@@ -43,13 +43,7 @@ func (l *Link) Start(ctx context.Context, deadline clock.Time, op Op, head []byt
 	} else {
 		l.enqueueCall(c, kindCall, op, head, tail)
 	}
-	// A lone caller writes for itself, which saves a hand-over. With company,
-	// the writer goroutine gathers everyone's calls into one write.
-	if alone {
-		l.unlockAndFlush()
-	} else {
-		l.unlockAndWake()
-	}
+	l.unlockAndSend(alone)
 	return Pending{c}, nil
 }
 

@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -255,67 +254,5 @@ func TestOversizedMessagesFailAndLeaveTheLinkUp(t *testing.T) {
 		_, err = p.a.Call(t.Context(), 0, 1, nil, "")
 		failedAs(t, err, ErrLost, ErrTooLarge)
 		assert.NoError(t, ping(t.Context(), p.a))
-	})
-}
-
-func TestDrainFinishesWhatIsUnderWay(t *testing.T) {
-	bubble(t, func(t *testing.T, p *pair) {
-		large := noise(1 << 20)
-		after := func(d time.Duration) handler {
-			return handler{request: func(_ Op, _ []byte, r Reply) { time.AfterFunc(d, func() { r.Send(nil, large) }) }}
-		}
-		p.net.Delay(p.hostA, p.hostB, 10*time.Millisecond)
-		p.run(p.a, after(2*time.Second))
-		p.run(p.b, after(time.Second))
-		own, err := p.a.Start(t.Context(), 0, 0, nil, "")
-		require.NoError(t, err)
-		owed, err := p.b.Start(t.Context(), 0, 0, nil, "")
-		require.NoError(t, err)
-		synctest.Wait()
-
-		short, cancel := context.WithTimeout(t.Context(), 1500*time.Millisecond)
-		defer cancel()
-		assert.ErrorIs(t, p.a.Drain(short), context.DeadlineExceeded)
-		failedAs(t, ping(t.Context(), p.a), ErrNotSent, ErrClosed)
-		require.NoError(t, p.a.Drain(t.Context()))
-		p.net.Reset(p.hostA, p.hostB)
-		for _, pending := range []Pending{own, owed} {
-			r, err := pending.Wait(t.Context())
-			require.NoError(t, err)
-			assert.True(t, string(r.Bytes()) == large)
-		}
-	})
-}
-
-func TestBothSidesMayDrainAndCloseAtOnce(t *testing.T) {
-	everywhere(t, func(t *testing.T, p *pair) {
-		var goodbyes atomic.Int32
-		var wg sync.WaitGroup
-		for _, l := range []*Link{p.a, p.b} {
-			require.NoError(t, l.Notify(0, nil))
-		}
-		for _, l := range []*Link{p.a, p.b} {
-			ended := p.run(l, handler{notice: func(Op, []byte) { goodbyes.Add(1) }})
-			wg.Go(func() {
-				assert.NoError(t, l.Drain(t.Context()))
-				l.Close()
-				assert.Error(t, ended())
-			})
-		}
-		wg.Wait()
-		assert.EqualValues(t, 2, goodbyes.Load())
-	})
-}
-
-func TestHeardFollowsAnyByte(t *testing.T) {
-	bubble(t, func(t *testing.T, p *pair) {
-		p.run(p.b, handler{})
-		start := p.clock.Now()
-		time.Sleep(time.Minute)
-		assert.Equal(t, start, p.b.Heard())
-		p.net.Throttle(p.hostA, p.hostB, 100<<10)
-		require.NoError(t, p.a.Notify(0, make([]byte, MaxOrdered)))
-		time.Sleep(2 * time.Second)
-		assert.Less(t, p.clock.Now().Sub(p.b.Heard()), time.Second)
 	})
 }

@@ -31,6 +31,11 @@ type assembly struct {
 
 func (r *reader) run() error {
 	for {
+		select {
+		case <-r.link.done:
+			return r.link.err
+		default:
+		}
 		if err := r.need(headerSize); err != nil {
 			return err
 		}
@@ -73,9 +78,7 @@ func (r *reader) frame(h header) error {
 func (r *reader) need(n int) error {
 	for r.end-r.start < n {
 		r.start, r.end = 0, copy(r.buf, r.buf[r.start:r.end])
-		if err := r.flush(); err != nil {
-			return err
-		}
+		r.flush()
 		read, err := io.ReadAtLeast(r.link.transport.stream, r.buf[r.end:], 1)
 		if err != nil {
 			return err
@@ -103,7 +106,7 @@ func (r *reader) copyTo(b *buffer, n, limit int) error {
 
 // flush sends what the messages handled so far have given rise to. It comes
 // before every read, since a read may block.
-func (r *reader) flush() error {
+func (r *reader) flush() {
 	l := r.link
 	// The sender times the credit for each chunk, so none is held back.
 	if r.chunked != r.credited {
@@ -114,13 +117,7 @@ func (r *reader) flush() error {
 	if l.corked.Load() {
 		l.mu.Lock()
 		l.corked.Store(false)
-		l.unlockAndFlush()
-	}
-	select {
-	case <-l.done:
-		return l.err
-	default:
-		return nil
+		l.unlockAndSend(l.callers.Load() <= 1)
 	}
 }
 

@@ -37,11 +37,7 @@ func (r Reply) Send(head []byte, tail string) {
 	if l.backedUp() {
 		l.congested.Store(true)
 	}
-	if last {
-		l.unlockAndFlush()
-	} else {
-		l.unlockAndWake()
-	}
+	l.unlockAndSend(last && l.callers.Load() <= 1)
 }
 
 // The op of a kindDropped frame says why.

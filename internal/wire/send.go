@@ -1,19 +1,10 @@
 package wire
 
-import (
-	"runtime"
-	"time"
-)
-
 const (
 	// roomQueued is the backlog at which small calls wait.
 	roomQueued = 1 << 20
 	// maxOrderedQueued is the backlog of ordered messages that closes the link.
 	maxOrderedQueued = 16 << 20
-	// smallBatch is the size under which a batch is worth holding back for more.
-	smallBatch = 8 << 10
-	// lastWords is how long the reader may go on after a write has failed.
-	lastWords = 100 * time.Millisecond
 )
 
 // queue holds the frames of the next batch, in the order in which they go out.
@@ -46,7 +37,7 @@ func (l *Link) hasRoom(size int) bool {
 }
 
 // enqueue adds a frame to the next batch. The caller holds mu, and lets go of it
-// through unlockAndWake or unlockAndFlush.
+// through unlockAndWake or unlockAndSend.
 func (l *Link) enqueue(k kind, op Op, id uint64, head []byte, tail string) {
 	q := &l.queue
 	if q.frames == nil {
@@ -112,10 +103,12 @@ func (l *Link) unlockAndWake() {
 	}
 }
 
-// unlockAndFlush lets go of mu, and sends what is queued from this goroutine, as
-// far as that is quick and cannot block. The writer goroutine does the rest.
-func (l *Link) unlockAndFlush() {
-	if l.transport.socket == nil || l.queue.len() > maxWrite || l.bulk.ready() {
+// unlockAndSend lets go of mu, and sends what is queued. A goroutine that is alone
+// on the link writes for itself, as far as that is quick and cannot block, which
+// saves a hand-over. With company, the writer goroutine gathers everyone's calls
+// and replies into one write.
+func (l *Link) unlockAndSend(alone bool) {
+	if !alone || l.transport.socket == nil || l.queue.len() > maxWrite || l.bulk.ready() {
 		l.unlockAndWake()
 		return
 	}
@@ -140,59 +133,4 @@ func (l *Link) keepTurn() bool {
 		l.announce()
 	}
 	return l.writing
-}
-
-func (l *Link) writeLoop() {
-	for {
-		select {
-		case <-l.wake:
-		case <-l.done:
-			return
-		}
-		if err := l.writeTurn(); err != nil {
-			// A peer that hangs up may have sent replies or a goodbye first, so
-			// the reader gets a moment to find the end for itself. The turn is
-			// kept, and what is queued meanwhile fails as not sent.
-			select {
-			case <-l.done:
-			case <-time.After(lastWords):
-				l.fail(err)
-			}
-			return
-		}
-	}
-}
-
-// writeTurn writes until nothing is left.
-func (l *Link) writeTurn() error {
-	if err := l.transport.write(nil); err != nil {
-		return err
-	}
-	for {
-		if b := l.gather(); b != nil {
-			if err := l.transport.write(b.b); err != nil {
-				return err
-			}
-			l.buffers.put(b)
-		}
-		if !l.keepTurn() {
-			return nil
-		}
-	}
-}
-
-// gather returns the next batch, or nil. A write costs far more than a frame, so
-// it first lets the goroutines that are ready to run add theirs.
-func (l *Link) gather() *buffer {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.queue.len() < smallBatch && !l.bulk.ready() {
-		l.mu.Unlock()
-		runtime.Gosched()
-		l.mu.Lock()
-	}
-	if !l.hasWork() {
-		return nil
-	}
-	return l.takeBatch()
 }

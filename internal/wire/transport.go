@@ -59,7 +59,7 @@ func (t *transport) establish() {
 func (t *transport) close() { _ = t.conn.Close() }
 
 // tryWrite writes as much of p as the socket takes at once, and reports whether
-// that was all. If not, write must be called next: it sends the rest, or meets
+// that was all. If not, finish must be called next: it sends the rest, or meets
 // the same error.
 func (t *transport) tryWrite(p []byte) bool {
 	b, err := t.seal(p)
@@ -78,17 +78,21 @@ func (t *transport) tryWrite(p []byte) bool {
 	return true
 }
 
-// write sends what tryWrite left over and then p, blocking if need be.
-func (t *transport) write(p []byte) error {
-	if b := t.unsent; b != nil {
-		t.unsent = nil
-		if err := t.send(b); err != nil {
-			return err
-		}
+// finish sends what tryWrite left over, blocking if need be.
+func (t *transport) finish() error {
+	b := t.unsent
+	if b == nil {
+		return nil
 	}
+	t.unsent = nil
+	return t.send(b)
+}
+
+// write sends p, blocking if need be.
+func (t *transport) write(p []byte) error {
 	for len(p) > 0 {
 		n := len(p)
-		if n > maxWrite+maxWrite/2 {
+		if n > maxWrite+maxWrite/2 { // A short remainder is not worth its own write.
 			n = maxWrite
 		}
 		b, err := t.seal(p[:n])
@@ -114,9 +118,17 @@ func (t *transport) seal(p []byte) (*buffer, error) {
 }
 
 func (t *transport) send(b *buffer) error {
-	n, err := t.conn.Write(b.b)
+	defer t.buffers.put(b)
+	rest := b.b
+	if t.socket != nil {
+		n := t.socket.tryWrite(rest)
+		t.sent.Add(uint64(n))
+		if rest = rest[n:]; len(rest) == 0 {
+			return nil
+		}
+	}
+	n, err := t.conn.Write(rest)
 	t.sent.Add(uint64(n))
-	t.buffers.put(b)
 	return err
 }
 
