@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"errors"
 	"os"
 	"sync"
 	"testing"
@@ -95,27 +94,25 @@ func TestCallsWaitForRoomWhenThePeerReadsNothing(t *testing.T) {
 func TestCallerThatWritesForItselfNeverBlocksOnAFullSocket(t *testing.T) {
 	p := tcpConns(t).link("secret")
 	p.run(p.a, handler{})
-	// Each call is given up at once, so that the next one is alone too.
-	tail := noise(maxSmall)
-	var lostCalls int
-	for {
-		pending, err := p.a.Start(t.Context(), 0, 1, nil, tail)
-		require.NoError(t, err)
-		p.a.cancel(pending.c, os.ErrClosed)
-		if _, err = pending.Wait(t.Context()); errors.Is(err, ErrNotSent) {
-			break
-		}
-		lostCalls++
+	handedOver := func() bool {
+		p.a.mu.Lock()
+		defer p.a.mu.Unlock()
+		return p.a.writing
 	}
-	var got int
-	p.run(p.b, handler{request: func(op Op, body []byte, r Reply) {
-		if op == 1 && string(body) == tail {
-			got++
-		}
-		r.Send(nil, "")
-	}})
-	require.NoError(t, ping(t.Context(), p.a))
-	assert.Equal(t, lostCalls, got)
+	tail := noise(maxSmall)
+	var started []Pending
+	for len(started) == 0 || !handedOver() {
+		p.a.callers.Store(0) // Each caller takes itself to be alone.
+		pending, err := p.a.Start(t.Context(), 0, 0, nil, tail)
+		require.NoError(t, err)
+		started = append(started, pending)
+	}
+	p.run(p.b, echo())
+	for _, pending := range started {
+		r, err := pending.Wait(t.Context())
+		require.NoError(t, err)
+		require.True(t, string(r.Bytes()) == tail)
+	}
 }
 
 func TestOrderedBacklogClosesTheLink(t *testing.T) {

@@ -97,7 +97,8 @@ func (l *Link) Version() int { return l.version }
 
 // Drain makes new calls fail with ErrNotSent. It waits until this side's calls
 // are answered, the replies that it owes are sent, and the peer has read it all
-// or hung up. Notices and replies still flow, and the link stays open.
+// or hung up. Notices and replies still flow, and the link stays open. If the
+// link ends before everything is written, Drain returns why.
 func (l *Link) Drain(ctx context.Context) error {
 	l.mu.Lock()
 	l.draining = true

@@ -52,9 +52,13 @@ func TestBothSidesMayDrainAndCloseAtOnce(t *testing.T) {
 		for _, l := range []*Link{p.a, p.b} {
 			ended := p.run(l, handler{notice: func(Op, []byte) { goodbyes.Add(1) }})
 			wg.Go(func() {
-				assert.NoError(t, l.Drain(t.Context()))
+				// The other side may have hung up before this one begins.
+				err := l.Drain(t.Context())
 				l.Close()
-				assert.Error(t, ended())
+				if why := ended(); err != nil {
+					assert.Equal(t, why, err)
+					assert.NotErrorIs(t, err, ErrClosed)
+				}
 			})
 		}
 		wg.Wait()
