@@ -6,6 +6,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/shoalcache/shoal/internal/disk"
 	"github.com/shoalcache/shoal/internal/network"
 )
 
@@ -13,6 +14,8 @@ import (
 type Env struct {
 	// Network carries the node's traffic.
 	Network network.Network
+	// FS holds the node's directory.
+	FS disk.FS
 	// Wall reads the wall clock.
 	Wall func() time.Time
 	// Hold is called by the node's timer loops before each round. It blocks

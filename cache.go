@@ -1,0 +1,123 @@
+package shoal
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"strings"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/engine"
+)
+
+// Cache is a typed view of one cluster-wide cache. A key is any string of up to
+// 65,535 bytes, and a value is at most 32 MiB once encoded.
+type Cache[V any] struct {
+	raw    *engine.Cache
+	values values[V]
+	cfg    CacheConfig
+}
+
+// NewCache declares a cache on n, before or after Start. Nodes that use one name
+// share one cache. A node may declare a name once; those that start with
+// "shoal." belong to shoal's own packages.
+//
+// It refuses a V that the codec could not restore.
+func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
+	if err := checkDeclaration(n, "cache", name); err != nil {
+		return nil, err
+	}
+	cfg, err := cfg.check()
+	if err != nil {
+		return nil, err
+	}
+	cd, err := codec.For[V](cfg.Codec)
+	if err != nil {
+		return nil, fmt.Errorf("cache %q: %w", name, err)
+	}
+	// A reserved name may be declared twice, and so perhaps with two types.
+	shared := cd.Kind() == codec.Flat || cfg.Immutable && cd.Kind() >= codec.Bytes
+	shared = shared && !strings.HasPrefix(name, engine.Reserved)
+	raw, err := n.engine.Declare(
+		engine.Settings{Name: name, MaxBytes: cfg.MaxBytes, MaxEntries: int64(cfg.MaxEntries), Policy: cfg.Policy},
+		engine.Reading{Near: !cfg.DisableNear, Replicas: cfg.ReadReplicas, Boxed: shared},
+	)
+	if err != nil {
+		return nil, err
+	}
+	return &Cache[V]{raw: raw, cfg: cfg, values: values[V]{codec: cd, kind: cd.Kind(), shared: shared, store: raw.Store()}}, nil
+}
+
+// Get returns key's value, or [ErrNotFound].
+func (c *Cache[V]) Get(ctx context.Context, key string) (V, error) {
+	if entry, _ := c.raw.Hit(key); entry != nil && ctx.Err() == nil {
+		return c.values.ofEntry(entry)
+	}
+	item, err := c.raw.Read(ctx, key, 0)
+	if err == nil && !item.Hit() {
+		err = ErrNotFound
+	}
+	if err != nil {
+		var zero V
+		return zero, err
+	}
+	return c.values.ofItem(&item)
+}
+
+// Set stores v under key. Once it has returned, no node serves the old value.
+func (c *Cache[V]) Set(ctx context.Context, key string, v V, opts ...WriteOption) error {
+	_, err := c.put(ctx, engine.Put, key, v, opts)
+	return err
+}
+
+// SetIfAbsent stores v unless key has a value, and reports whether it did.
+func (c *Cache[V]) SetIfAbsent(ctx context.Context, key string, v V, opts ...WriteOption) (bool, error) {
+	return c.put(ctx, engine.PutIfAbsent, key, v, opts)
+}
+
+func (c *Cache[V]) put(ctx context.Context, kind engine.Kind, key string, v V, opts []WriteOption) (bool, error) {
+	value, err := c.values.borrow(v)
+	if err != nil {
+		return false, err
+	}
+	w := engine.Write{Kind: kind, Key: key, Value: value}
+	c.cfg.prepare(&w, gather(engine.Options{}, opts))
+	err = c.raw.Write(ctx, &w)
+	return err == nil && w.Applied(), err
+}
+
+// Delete removes key, and voids any load of it that is under way. It returns nil
+// if the key was absent.
+func (c *Cache[V]) Delete(ctx context.Context, key string, opts ...WriteOption) error {
+	return c.raw.Write(ctx, &engine.Write{Kind: engine.Remove, Key: key, Replicas: gather(engine.Options{}, opts).Replicas})
+}
+
+// TTL returns how long key has left to live, 0 if it never expires, or [ErrNotFound].
+func (c *Cache[V]) TTL(ctx context.Context, key string) (time.Duration, error) {
+	item, err := c.raw.Read(ctx, key, engine.ReadNoValue)
+	if err == nil && !item.Hit() {
+		return 0, ErrNotFound
+	}
+	return item.Left, err
+}
+
+// Expire gives key ttl to live from now, or returns [ErrNotFound]. Zero means for
+// ever, and a negative duration removes the key.
+func (c *Cache[V]) Expire(ctx context.Context, key string, ttl time.Duration) error {
+	return c.raw.Write(ctx, &engine.Write{Kind: engine.Expire, Key: key, TTL: ttl, Grace: c.cfg.StaleFor})
+}
+
+// Keys yields the keys with the given prefix, from the whole cluster and in no
+// order. A key that is present throughout comes exactly once, even if its slot
+// moves; otherwise the walk ends with an error. The loop's body may use the cache.
+// [Config.Timeout] bounds each step, not the walk.
+func (c *Cache[V]) Keys(ctx context.Context, prefix string) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) { c.raw.Keys(ctx, prefix, yield) }
+}
+
+// DeletePrefix removes every key with the given prefix from every node; "" empties
+// the cache. It is not atomic. After an error, calling it again finishes the job.
+func (c *Cache[V]) DeletePrefix(ctx context.Context, prefix string) error {
+	return c.raw.DeletePrefix(ctx, prefix)
+}

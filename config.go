@@ -1,0 +1,184 @@
+package shoal
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/shoalcache/shoal/gossip"
+	"github.com/shoalcache/shoal/internal/disk"
+	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/port"
+	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/swim"
+)
+
+// Config describes a node. The zero value is a lone node that opens no socket.
+type Config struct {
+	// Name is how the node is shown. The default is the host's name with a random
+	// suffix. A node that restarts under the same name is a new member.
+	Name string
+	// Cluster keeps clusters apart: nodes with different names for it never mix.
+	// The default is "shoal".
+	Cluster string
+	// Addr is the host:port to listen on, for TCP and UDP. Port 0 picks a free
+	// one. With no Addr the node works alone.
+	Addr string
+	// Advertise is the host, or host:port, at which peers reach this node. The
+	// default is worked out from Addr.
+	Advertise string
+	// Seeds lists peers as host:port, or as host if they use this node's port.
+	// Names are resolved for as long as the node runs, and every record is tried.
+	// The list may include the node itself.
+	Seeds []string
+	// Discovery is another source of peers, used besides Seeds.
+	Discovery gossip.Discovery
+	// Secrets authenticate and encrypt all traffic. The first is used and all are
+	// accepted, so that they can be rotated. White space around one is ignored.
+	Secrets []string
+	// Insecure allows listening beyond loopback with no secret. Anyone who can
+	// reach the port can then read and change the cache.
+	Insecure bool
+	// Zone names the node's failure domain. A slot's copies go to different
+	// zones, and else to different hosts.
+	Zone string
+
+	// Copies is how many nodes hold each slot, the owner included. The default is
+	// 2 and the most is 16. Where nodes differ, the oldest one's setting counts.
+	Copies int
+	// Quorum is how many members, itself included, a node must reach in order to
+	// serve. With the default, 0, both sides of a partition serve.
+	Quorum int
+	// MinReplicas makes an owner refuse writes while fewer of its replicas are
+	// within MaxLag.
+	MinReplicas int
+	// MaxLag is how far behind a replica may be and still count towards
+	// MinReplicas. The default is 10 s.
+	MaxLag time.Duration
+	// FailAfter is the silence after which a member counts as failed. The default
+	// is 2 s. Give every node the same.
+	FailAfter time.Duration
+	// Timeout bounds a cache call whose context has no deadline. The default is 5 s.
+	Timeout time.Duration
+	// Shards is the number of executors, which run functions and expiry. The
+	// default is GOMAXPROCS.
+	Shards int
+
+	// Dir is where the node keeps a snapshot and a log, so that it comes back warm
+	// after the whole cluster restarts. By default nothing is kept on disk.
+	Dir string
+	// Fsync says when the log is synced. The default is FsyncEverySecond.
+	Fsync Fsync
+	// Logger gets news of members and failures; a healthy node is nearly silent.
+	// The default is slog.Default().
+	Logger *slog.Logger
+}
+
+// Fsync says when the log in [Config.Dir] is synced to the disk.
+type Fsync uint8
+
+const (
+	// FsyncEverySecond syncs once a second. A power cut loses about that much.
+	FsyncEverySecond Fsync = iota
+	// FsyncAlways acknowledges a write once its owner and the replicas that are in
+	// sync have synced it. Concurrent writes share a sync.
+	FsyncAlways
+	// FsyncNever leaves syncing to the operating system.
+	FsyncNever
+)
+
+const (
+	maxCopies    = 16
+	maxLabel     = 128
+	minFailAfter = 10 * time.Millisecond
+	maxFailAfter = 24 * time.Hour
+)
+
+// check returns cfg with its defaults, or everything that is wrong with it.
+func (cfg Config) check() (engine.Config, error) {
+	c := engine.Config{
+		Name: cmp.Or(cfg.Name, defaultName()), Cluster: cmp.Or(cfg.Cluster, "shoal"), Zone: cfg.Zone,
+		Addr: strings.TrimSpace(cfg.Addr), Advertise: strings.TrimSpace(cfg.Advertise),
+		Discovery: cfg.Discovery, Secrets: slices.Clone(cfg.Secrets),
+		Copies: cmp.Or(cfg.Copies, 2), Quorum: cfg.Quorum, MinReplicas: cfg.MinReplicas,
+		MaxLag: cmp.Or(cfg.MaxLag, 10*time.Second), FailAfter: cmp.Or(cfg.FailAfter, 2*time.Second), Timeout: cmp.Or(cfg.Timeout, 5*time.Second),
+		Dir: cfg.Dir, Logger: cmp.Or(cfg.Logger, slog.Default()),
+	}
+	p := problems{of: "Config"}
+	p.require(len(c.Name) <= engine.MaxName, "Name", "has %d bytes; keep it within %d", len(c.Name), engine.MaxName)
+	p.require(len(c.Cluster) <= maxLabel, "Cluster", "has %d bytes; keep it within %d", len(c.Cluster), maxLabel)
+	p.require(len(c.Zone) <= maxLabel, "Zone", "has %d bytes; keep it within %d", len(c.Zone), maxLabel)
+	p.require(c.Copies > 0 && c.Copies <= maxCopies, "Copies", "is %d; use 1 to %d, or 0 for the default", c.Copies, maxCopies)
+	p.require(c.Quorum >= 0, "Quorum", "is %d; use a majority of the members, or 0 to serve always", c.Quorum)
+	p.require(c.MinReplicas >= 0 && c.MinReplicas < max(c.Copies, 1), "MinReplicas", "is %d; use 0 to one less than Copies, which is %d", c.MinReplicas, c.Copies)
+	p.notNegative("MaxLag", c.MaxLag)
+	p.notNegative("Timeout", c.Timeout)
+	p.require(c.FailAfter >= minFailAfter && c.FailAfter <= maxFailAfter, "FailAfter", "is %v; use %v to %v, or 0 for the default", c.FailAfter, minFailAfter, maxFailAfter)
+	p.require(cfg.Shards >= 0 && cfg.Shards <= slot.Ranges, "Shards", "is %d; use 1 to %d, or 0 for the default", cfg.Shards, slot.Ranges)
+	if syncs := [...]disk.Sync{disk.SyncEverySecond, disk.SyncAlways, disk.SyncNever}; int(cfg.Fsync) < len(syncs) {
+		c.Sync = syncs[cfg.Fsync]
+	} else {
+		p.require(false, "Fsync", "is %d; use FsyncEverySecond, FsyncAlways or FsyncNever", cfg.Fsync)
+	}
+	c.Seeds = checkNetwork(&p, c, cfg)
+	return c, p.err()
+}
+
+func checkNetwork(p *problems, c engine.Config, cfg Config) (seeds []string) {
+	seeds, err := swim.ParseSeeds(cfg.Seeds)
+	p.add(err)
+	if c.Addr == "" {
+		const lone = "needs peers, and a node with no Addr has none; set Config.Addr, as in \":7946\""
+		p.require(len(seeds) == 0, "Seeds", lone)
+		p.require(c.Discovery == nil, "Discovery", lone)
+		p.require(c.Advertise == "", "Advertise", lone)
+		p.require(c.Quorum <= 1, "Quorum", lone)
+		p.require(c.MinReplicas <= 0, "MinReplicas", lone)
+		return seeds
+	}
+	for i, secret := range c.Secrets {
+		p.require(strings.TrimSpace(secret) != "", "Secrets", "has an empty secret at index %d; check the variable or file that it came from", i)
+	}
+	if c.Advertise != "" {
+		p.add(port.CheckAdvertise(c.Advertise))
+	}
+	loopback, err := port.IsLoopback(c.Addr)
+	p.add(err)
+	p.require(err != nil || loopback || len(c.Secrets) > 0 || cfg.Insecure, "Addr",
+		"%q can be reached from other hosts; set Config.Secrets, or Config.Insecure if the network is trusted", c.Addr)
+	return seeds
+}
+
+func defaultName() string {
+	host, err := os.Hostname()
+	if err != nil || host == "" {
+		host = "node"
+	}
+	return fmt.Sprintf("%.200s-%08x", host, rand.Uint32())
+}
+
+// problems collects what is wrong with the fields of one struct.
+type problems struct {
+	of   string
+	errs []error
+}
+
+func (p *problems) add(err error) { p.errs = append(p.errs, err) }
+
+func (p *problems) require(ok bool, field, format string, args ...any) {
+	if !ok {
+		p.add(fmt.Errorf("shoal: %s.%s %s", p.of, field, fmt.Sprintf(format, args...)))
+	}
+}
+
+func (p *problems) notNegative(field string, d time.Duration) {
+	p.require(d >= 0, field, "is %v; use a positive duration, or 0 for the default", d)
+}
+
+func (p *problems) err() error { return errors.Join(p.errs...) }

@@ -1,0 +1,37 @@
+package shoal
+
+import "github.com/shoalcache/shoal/internal/engine"
+
+// Match these with [errors.Is]; they are the same whichever node owns the key.
+// When the context ended a call, its error matches the context's too.
+var (
+	// ErrNotFound reports a miss. A loader returns it to say that the source has
+	// no such record.
+	ErrNotFound = engine.ErrNotFound
+	// ErrClosed reports a call before Start, or after Close or Shutdown.
+	ErrClosed = engine.ErrClosed
+	// ErrTooLarge reports a key over 65,535 bytes, a value over 32 MiB once
+	// encoded, or an entry over its cache's whole budget.
+	ErrTooLarge = engine.ErrTooLarge
+	// ErrFull reports that the budget is spent and the policy may evict nothing.
+	ErrFull = engine.ErrFull
+	// ErrDecode reports stored bytes that are not a value of the cache's type.
+	ErrDecode = engine.ErrDecode
+	// ErrCrossSlot reports a function's keys that lie in different slots, or a
+	// function that touched a key which its call did not name.
+	ErrCrossSlot = engine.ErrCrossSlot
+	// ErrUnknownFunc reports that the keys' owner has not declared the function.
+	// Nothing ran.
+	ErrUnknownFunc = engine.ErrUnknownFunc
+	// ErrUnavailable reports that no owner answered in time. Nothing was applied.
+	ErrUnavailable = engine.ErrUnavailable
+	// ErrNoQuorum reports that this node reaches fewer than [Config.Quorum]
+	// members. Nothing was applied.
+	ErrNoQuorum = engine.ErrNoQuorum
+	// ErrNoReplicas reports that [Config.MinReplicas] is not met. Nothing was applied.
+	ErrNoReplicas = engine.ErrNoReplicas
+	// ErrUnknownOutcome reports a write that may or may not last: its reply was
+	// lost, [WaitReplicas] was not met in time, the disk failed under
+	// [FsyncAlways], or only part of a batch could be applied.
+	ErrUnknownOutcome = engine.ErrUnknownOutcome
+)

@@ -1,0 +1,144 @@
+package engine
+
+import (
+	"slices"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/mesh"
+)
+
+// control is one round of the loop that every node runs: it reads the view,
+// takes each range one step towards the plan, and publishes what has changed.
+func (e *Engine) control() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	now := e.clock.Now()
+	e.readView(now)
+	e.forgetLapsed(now)
+
+	p := e.currentPlan()
+	round := convergence{e: e, plan: p, now: now, done: p != nil}
+	var n news
+	var journal int64
+	for i := range e.spans {
+		r := &e.spans[i]
+		r.mu.Lock()
+		r.lapse(now)
+		switch r.role {
+		case roleOwner:
+			round.lead(r)
+		case roleReplica, roleCopying:
+			round.follow(r)
+		}
+		journal += int64(r.journal.Size())
+		n.gather(r)
+		r.mu.Unlock()
+	}
+	e.converged = round.done
+	e.totals.journal.Store(journal)
+	e.publish(&n)
+	for heir, spans := range round.moves {
+		e.spawn(func() { e.handOver(heir, spans) })
+	}
+	if e.short > 0 && e.converged {
+		e.log.Info("shoal: finished rebuilding lost copies", "slots", slotsIn(e.short), "took", now.Sub(e.lostAt))
+		e.short = 0
+	}
+}
+
+// view returns everyone alive, oldest first.
+func (e *Engine) view() []mesh.Member {
+	if m := e.mesh.Load(); m != nil {
+		return m.View()
+	}
+	return []mesh.Member{{ID: e.self.ID, Name: e.cfg.Name, Zone: e.cfg.Zone}}
+}
+
+// readView brings peers in line with the mesh's view. The caller holds e.mu.
+func (e *Engine) readView(now clock.Time) {
+	view := e.view()
+	if len(view) == len(e.peers) && slices.EqualFunc(view, e.members, func(m mesh.Member, p *peer) bool { return m == p.Member }) {
+		return
+	}
+	e.members = e.members[:0]
+	alive := make(map[mesh.ID]bool, len(view))
+	for _, m := range view {
+		p := e.peer(m)
+		if p == e.self {
+			p.Addr, p.Host, p.Born = m.Addr, m.Host, m.Born
+		}
+		e.members, alive[m.ID] = append(e.members, p), true
+	}
+	for id, p := range e.peers {
+		// A link that is still up will end, or its member will be back.
+		if alive[id] || p == e.self || p.link != nil {
+			continue
+		}
+		delete(e.peers, id)
+		if p.last == nil || !p.last.Left() {
+			e.lostAt = now
+		}
+		e.rerouteClaims(p.claims)
+	}
+	e.changed.fire()
+	e.wakeLeader.send()
+}
+
+// lapse ends whatever has outlived its time. The caller holds mu.
+func (r *span) lapse(now clock.Time) {
+	if r.fence != 0 && now > r.fenceUntil {
+		r.fence = 0
+		r.refresh()
+	}
+	for key, g := range r.ghosts {
+		if now > g.until {
+			delete(r.ghosts, key)
+		}
+	}
+	if len(r.ghosts) == 0 {
+		r.ghosts = nil
+	}
+	if r.loads.Len() > 0 || r.watchers != nil {
+		r.loads.Sweep(now.Sub(0))
+		if r.loads.Len() == 0 {
+			r.watchers = nil
+		}
+	}
+	if len(r.gates) == 0 && len(r.turns) == 0 {
+		r.gates, r.turns = nil, nil
+	}
+}
+
+// startLeaving asks the coordinator to plan without this node.
+func (e *Engine) startLeaving() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.self.leaving = true
+	announce(opClaims, claimsNotice{Leaving: true}, e.links()...)
+	e.wakeControl.send()
+	e.wakeLeader.send()
+}
+
+// remaining counts the ranges that this node owns, those that it holds at all,
+// and the members that could take them.
+func (e *Engine) remaining() (owned, held, heirs int) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for i := range e.spans {
+		r := &e.spans[i]
+		r.mu.Lock()
+		if r.role == roleOwner {
+			owned++
+		}
+		if r.role >= roleReplica {
+			held++
+		}
+		r.mu.Unlock()
+	}
+	for _, p := range e.peers {
+		if !p.leaving {
+			heirs++
+		}
+	}
+	return owned, held, heirs
+}

@@ -1,0 +1,260 @@
+package engine
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/lineage"
+	"github.com/shoalcache/shoal/internal/mesh"
+	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/replicate"
+)
+
+// The coordinator keeps no state that matters. Whatever is wrong with a range,
+// be it no owner, two, or a stray copy, it asks every member what it holds,
+// picks the copy to go on from, and has the others dropped.
+
+// lead is one round of the coordinator's loop. On other nodes it does nothing.
+func (e *Engine) lead() {
+	for backoff := firstBackoff; e.ctx.Err() == nil; backoff = min(2*backoff, e.tick()) {
+		in, wait := e.review()
+		if in == nil && wait == 0 {
+			return
+		}
+		if in == nil || !in.run() {
+			e.await(e.ctx, e.within(max(wait, backoff)), nil)
+		}
+	}
+}
+
+// inquiry is one attempt to put ranges right.
+type inquiry struct {
+	e       *Engine
+	token   uint64
+	view    uint64
+	members []witness
+	ranges  []slot.Range
+	last    map[slot.Range]claim // what each range's last owner claimed, if known
+	family  uint64               // of the cluster's other ranges, if there are any
+	patient bool                 // start no range empty yet
+}
+
+// witness is a member, as one inquiry sees it.
+type witness struct {
+	id      mesh.ID
+	link    *link // nil for this node
+	copies  []copyReport
+	debts   debtsRequest
+	owed    []*purge // where the answers to debts go
+	verdict verdict
+}
+
+// review returns the inquiry that is due, or how long to wait for one. If all is
+// well it sees that there is a plan.
+func (e *Engine) review() (*inquiry, time.Duration) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	now := e.clock.Now()
+	e.readView(now)
+	if e.coordinator() != e.self || !e.valid(now) || len(e.peers) != len(e.members) ||
+		slices.ContainsFunc(e.members, func(p *peer) bool { return !e.present(p) }) {
+		return nil, 0
+	}
+	in := &inquiry{e: e, patient: e.awaitingDisks(now)}
+	whole := true
+	for i := range e.table {
+		rt := &e.table[i]
+		whole = whole && rt.owner != nil && !rt.disputed
+		if rt.claim.Line != 0 {
+			in.family = rt.claim.Origin.Family
+		}
+		switch {
+		case rt.owner != nil && !rt.disputed && !rt.orphans:
+		case rt.owner == nil && !rt.orphans && in.patient:
+		case rt.owner == nil && rt.former != nil && e.peers[rt.former.ID] != nil && now.Sub(rt.vacantAt) < e.tick():
+			// A hand-over: the heir's claim is on its way.
+		default:
+			in.ranges = append(in.ranges, slot.Range(i))
+		}
+	}
+	if whole && (e.replan || e.currentPlan() == nil) {
+		e.makePlan()
+	}
+	if len(in.ranges) == 0 {
+		return nil, 0
+	}
+	// A lost member may be behind a firewall, and serve until its quorum lapses.
+	if wait := e.lostAt.Add(e.cfg.FailAfter * 3 / 8).Sub(now); e.cfg.Quorum > 1 && e.lostAt != 0 && wait > 0 {
+		return nil, wait
+	}
+	in.token, in.last = rand.Uint64()|1, make(map[slot.Range]claim, len(in.ranges))
+	var view digest
+	for _, p := range e.members {
+		view.add(uint64(p.ID))
+		in.members = append(in.members, witness{id: p.ID, link: p.link})
+	}
+	in.view = uint64(view)
+	for _, id := range in.ranges {
+		in.last[id] = e.table[id].claim
+	}
+	return in, 0
+}
+
+// all runs fn for every member at once, and reports whether it succeeded for each.
+func (in *inquiry) all(fn func(w *witness) bool) bool {
+	ok := make([]bool, len(in.members))
+	var wg sync.WaitGroup
+	for i := range in.members {
+		wg.Go(func() { ok[i] = fn(&in.members[i]) })
+	}
+	wg.Wait()
+	return !slices.Contains(ok, false)
+}
+
+func (in *inquiry) run() bool {
+	e := in.e
+	began := e.clock.Now()
+	deadline := began.Add(e.cfg.FailAfter)
+	ok := in.all(func(w *witness) bool {
+		a, err := ask(e.ctx, deadline, w.link, opSurvey, surveyRequest{Token: in.token, View: in.view, Ranges: in.ranges}, e.serveSurvey)
+		w.copies = a.Copies
+		return err == nil && a.Agreed
+	})
+	if ok {
+		in.judge(e.clock.Now().Sub(began))
+		ok = in.all(func(w *witness) bool { return in.collect(w, deadline) }) && in.all(in.appoint)
+	}
+	// Copies are dropped only once every base has absorbed what it must of them.
+	in.all(func(w *witness) bool {
+		end := verdict{Token: in.token, Release: in.ranges}
+		if ok {
+			end.Drops = w.verdict.Drops
+		}
+		_, err := ask(e.ctx, e.within(e.lease), w.link, opVerdict, end, e.serveVerdict)
+		return err == nil
+	})
+	return ok
+}
+
+// collect fetches the changes that w's losing copies owe.
+func (in *inquiry) collect(w *witness, deadline clock.Time) bool {
+	if len(w.owed) == 0 {
+		return true
+	}
+	a, err := ask(in.e.ctx, deadline, w.link, opDebts, w.debts, in.e.serveDebts)
+	if err != nil || len(a.Changes) != len(w.owed) {
+		return false
+	}
+	for i, p := range w.owed {
+		p.Changes = a.Changes[i]
+	}
+	return true
+}
+
+// appoint has w take the ranges of which its copy is the base.
+func (in *inquiry) appoint(w *witness) bool {
+	if len(w.verdict.Takes) == 0 {
+		return true
+	}
+	e := in.e
+	e.mu.Lock()
+	e.replan = true
+	e.mu.Unlock()
+	q := verdict{Token: in.token, View: in.view, Takes: w.verdict.Takes}
+	a, err := ask(e.ctx, e.within(time.Minute), w.link, opVerdict, q, e.serveVerdict)
+	return err == nil && a.Taken == len(q.Takes)
+}
+
+// holding is one member's copy of a range.
+type holding struct {
+	by *witness
+	copyReport
+}
+
+// judge writes every member's verdict.
+func (in *inquiry) judge(slack time.Duration) {
+	held := map[slot.Range][]holding{}
+	j := lineage.Judge{Warmth: map[uint64]int{}, Slack: slack, Exclusive: in.e.cfg.Quorum > len(in.members)/2}
+	type share struct {
+		r      slot.Range
+		family uint64
+	}
+	counted := map[share]int{}
+	for i := range in.members {
+		w := &in.members[i]
+		for _, c := range w.copies {
+			held[c.Range] = append(held[c.Range], holding{w, c})
+			s := share{c.Range, c.Copy.Position.History.Origin.Family}
+			if more := c.Copy.Entries - counted[s]; more > 0 {
+				counted[s], j.Warmth[s.family] = c.Copy.Entries, j.Warmth[s.family]+more
+			}
+			if in.family == 0 {
+				in.family = s.family
+			}
+		}
+	}
+	first := lineage.Origin{Family: in.family, Depth: lineage.UnknownDepth}
+	if in.family == 0 {
+		first = lineage.Origin{Family: rand.Uint64() | 1}
+	}
+	self := &in.members[slices.IndexFunc(in.members, func(w witness) bool { return w.id == in.e.self.ID })]
+	for _, id := range in.ranges {
+		if len(held[id]) > 0 {
+			judgeRange(j, held[id])
+		} else if !in.patient {
+			origin, last := first, in.last[id]
+			if last.Line != 0 {
+				origin = lineage.Origin{Family: last.Origin.Family, Depth: last.Origin.Depth + 1}
+			}
+			h := lineage.Found(rand.Uint64()|1, origin, last.Epoch)
+			self.verdict.Takes = append(self.verdict.Takes, take{Range: id, Found: &h})
+		}
+	}
+}
+
+func judgeRange(j lineage.Judge, held []holding) {
+	copies := make([]lineage.Copy, len(held))
+	for i, h := range held {
+		copies[i] = h.Copy
+	}
+	base := held[j.Base(copies)]
+	at := base.Copy.Position
+	t := take{Range: base.Range, Epoch: at.Offset.Epoch() + 1}
+	renew := !base.Copy.Owner
+	for _, h := range held {
+		if h.by == base.by {
+			continue
+		}
+		other := h.Copy.Position
+		t.Epoch = max(t.Epoch, other.Offset.Epoch()+1)
+		renew = renew || h.Copy.Owner || other.Offset.Epoch() > at.Offset.Epoch()
+		if debt, owes := j.Owed(base.Copy, h.Copy); owes {
+			p := &purge{}
+			if debt.Older {
+				p.UpTo = debt.Since
+			}
+			t.Purges, renew = append(t.Purges, p), true
+			h.by.debts.Debts, h.by.owed = append(h.by.debts.Debts, rangeDebt{Range: h.Range, Debt: debt}), append(h.by.owed, p)
+		}
+		switch {
+		case h.Copy.Owner || !other.Within(at) || h.Orphan && base.Copy.Owner:
+			h.by.verdict.Drops = append(h.by.verdict.Drops, drop{Range: h.Range, Line: other.History.Current().ID, Writes: other.Writes})
+		case !base.Copy.Owner && other.Offset == at.Offset && other.PrefixOf(at):
+			t.Followers = append(t.Followers, h.by.id)
+		}
+	}
+	if renew {
+		base.by.verdict.Takes = append(base.by.verdict.Takes, t)
+	}
+}
+
+// purge lists keys that a losing copy changed, which become misses in the base.
+type purge struct {
+	Changes replicate.Changes
+	// UpTo, if not zero, spares the entries written after it: they are newer
+	// than anything in Changes.
+	UpTo replicate.Offset
+}

@@ -1,0 +1,257 @@
+package engine
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
+	"github.com/shoalcache/shoal/internal/wire"
+)
+
+// Item is what a read found.
+type Item struct {
+	Value    string
+	Entry    *store.Entry  // set if the value is in this node's memory
+	Version  uint64        // zero if nothing is there
+	Left     time.Duration // zero: never expires; negative: past its TTL, within StaleFor
+	LoadTime time.Duration
+	Absent   bool // a remembered miss
+	source   meter.Event
+}
+
+// Hit reports whether the item is a value that has not expired.
+func (it *Item) Hit() bool { return it.Version != 0 && it.Left >= 0 && !it.Absent }
+
+func itemOf(en *store.Entry, now clock.Time, source meter.Event) Item {
+	if en == nil || en.Gone(now) {
+		return Item{}
+	}
+	a := en.Attrs()
+	it := Item{Value: en.Value(), Entry: en, Version: en.Version(), LoadTime: a.LoadTime, Absent: a.Absent, source: source}
+	if a.Deadline != 0 {
+		if it.Left = a.Deadline.Sub(now); it.Left == 0 {
+			it.Left = -1
+		}
+	}
+	return it
+}
+
+// ReadMode says what a read needs.
+type ReadMode uint8
+
+// The flags of a ReadMode.
+const (
+	ReadToLoad  ReadMode = 1 << iota // also a value past its TTL, and time left over for a loader
+	ReadNoValue                      // only the item's other fields
+	readLease                        // a lease, for a near copy
+	readOwner                        // the owner's answer, and no near copy
+)
+
+// Hit returns key's entry if this node can answer from its memory, and the time.
+// It takes no lock and allocates nothing.
+func (c *Cache) Hit(key string) (*store.Entry, clock.Time) {
+	e, r := c.e, slot.RangeOf(key)
+	access := e.access[r].Load()
+	if access%accessStep != accessOwner {
+		return c.hitElsewhere(r, key)
+	}
+	en := c.store.Get(store.Data(r), key)
+	if en == nil {
+		return nil, 0
+	}
+	// The clock is read after the lookup, so that a pause in between shows.
+	now := e.clock.Now()
+	if !en.Fresh(now) || !e.valid(now) || e.access[r].Load() != access {
+		return nil, 0
+	}
+	c.store.Touch(en, now)
+	c.meter.Hit(meter.HitOwned, key)
+	return en, now
+}
+
+// Read returns what key holds, wherever that is.
+func (c *Cache) Read(ctx context.Context, key string, mode ReadMode) (Item, error) {
+	if err := CheckKey(key); err != nil {
+		return Item{}, err
+	}
+	r := c.e.spanOf(key)
+	if c.e.running() == nil && ctx.Err() == nil {
+		if it, ok := c.readHere(r, key, mode); ok {
+			c.count(key, &it, mode)
+			return it, nil
+		}
+	}
+	call := c.e.beginRead(ctx, mode)
+	it, err := c.read(&call, r, key, mode)
+	if call.end(meter.OpGet, c.name, key); err == nil {
+		c.count(key, &it, mode)
+	}
+	return it, err
+}
+
+func (e *Engine) beginRead(ctx context.Context, mode ReadMode) call {
+	if mode&ReadToLoad != 0 {
+		return e.reach(ctx)
+	}
+	return e.begin(ctx)
+}
+
+func (c *Cache) count(key string, it *Item, mode ReadMode) {
+	switch {
+	case mode&ReadNoValue != 0:
+	case mode&ReadToLoad != 0 && it.Left < 0 && !it.Absent:
+		c.meter.Count(meter.Stale)
+	case it.Hit():
+		if c.meter.Hit(it.source, key) && (it.source == meter.HitNear || it.source == meter.HitReplica) {
+			c.reportHeat(slot.RangeOf(key), key)
+		}
+	default:
+		c.meter.Count(meter.Miss)
+	}
+}
+
+// readHere answers from memory if it can: as owner, or with a remembered miss
+// from a near copy.
+func (c *Cache) readHere(r *span, key string, mode ReadMode) (Item, bool) {
+	if en, now, ok := c.lookup(r, key, mode); ok {
+		return itemOf(en, now, meter.HitOwned), true
+	}
+	if mode&readOwner == 0 {
+		if en, now := c.nearCopy(r.id, key); en != nil {
+			return itemOf(en, now, meter.HitNear), true
+		}
+	}
+	return Item{}, false
+}
+
+// lookup is an owner's read. It returns false if this node may not answer.
+func (c *Cache) lookup(r *span, key string, mode ReadMode) (en *store.Entry, now clock.Time, ok bool) {
+	word := &c.e.access[r.id]
+	access := word.Load()
+	if access&accessOwner == 0 {
+		return nil, 0, false
+	}
+	en = c.store.Get(r.data(), key)
+	if access&accessCommitting != 0 || word.Load() != access {
+		r.mu.Lock()
+		en, access = c.store.Get(r.data(), key), word.Load()
+		r.mu.Unlock()
+	}
+	now = c.e.clock.Now()
+	if en != nil && mode&ReadNoValue == 0 {
+		c.store.Touch(en, now)
+	}
+	return en, now, access&accessOwner != 0 && c.e.valid(now)
+}
+
+func (c *Cache) read(call *call, r *span, key string, mode ReadMode) (Item, error) {
+	for {
+		l, err := call.locate(r)
+		if err != nil {
+			return Item{}, err
+		}
+		if l == nil {
+			if it, ok := c.readHere(r, key, mode|readOwner); ok {
+				return it, nil
+			}
+		} else if it, ok := c.readFrom(call, l, r, key, mode); ok {
+			return it, nil
+		}
+		if err := call.pause(); err != nil {
+			return Item{}, err
+		}
+	}
+}
+
+// A read request is a cache's id, then a mode and a key for each read. The reply
+// has one item for each, or for as many as fit.
+const maxReadReply = 4 << 20
+
+func (c *Cache) readFrom(call *call, l *link, r *span, key string, mode ReadMode) (Item, bool) {
+	ask := c.askFor(r, key, mode)
+	var buf [128]byte
+	resp, err := l.Call(call.ctx, call.deadline, opRead, ask.append(appendU64(buf[:0], uint64(c.id))), "")
+	if err != nil {
+		return Item{}, false
+	}
+	defer resp.Release()
+	return c.receive(call, l, &ask, &reader{rest: resp.Bytes()})
+}
+
+// asking is one read on its way to another node.
+type asking struct {
+	r     *span
+	key   string
+	mode  ReadMode
+	voids uint32 // the range's count of voided leases when it left
+}
+
+func (c *Cache) askFor(r *span, key string, mode ReadMode) asking {
+	if mode&(readOwner|ReadNoValue) == 0 && c.wantsNear(key) {
+		mode |= readLease
+	}
+	return asking{r: r, key: key, mode: mode, voids: r.near.voids.Load()}
+}
+
+func (a *asking) append(b []byte) []byte { return appendText(append(b, byte(a.mode)), a.key) }
+
+const (
+	itemAbsent = 1 << iota
+	itemLeased
+)
+
+// receive decodes the answer to a read, and keeps a near copy if it was leased.
+func (c *Cache) receive(call *call, l *link, ask *asking, in *reader) (Item, bool) {
+	if st := status(in.u8()); st != statusOK {
+		return Item{}, st == statusMiss
+	}
+	flags := in.u8()
+	it := Item{Version: in.uvarint(), Left: in.duration(), LoadTime: in.duration(), Absent: flags&itemAbsent != 0, source: meter.HitRemote}
+	if it.Value = in.value(); in.bad {
+		return Item{}, false
+	}
+	if flags&itemLeased != 0 {
+		c.keepNear(l, ask, &it, call.start)
+	} else {
+		it.Value = strings.Clone(it.Value)
+	}
+	return it, true
+}
+
+func (l *link) serveRead(in *reader, reply wire.Reply) {
+	c := l.e.cache(cacheID(in.u64()))
+	out, tail := l.scratch[:0], ""
+	for c != nil && in.more() && len(out)+len(tail) < maxReadReply {
+		mode, key := ReadMode(in.u8()), in.key()
+		if in.bad {
+			break
+		}
+		out, tail = c.appendItem(append(out, tail...), l, key, mode)
+	}
+	reply.Send(out, tail)
+	l.keepScratch(out)
+}
+
+// appendItem answers one read for another node.
+func (c *Cache) appendItem(b []byte, to *link, key string, mode ReadMode) (_ []byte, value string) {
+	r := c.e.spanOf(key)
+	en, now, ok := c.lookup(r, key, mode)
+	if !ok {
+		return append(b, byte(statusRetry)), ""
+	}
+	it := itemOf(en, now, 0)
+	if it.Version == 0 || it.Left < 0 && mode&ReadToLoad == 0 {
+		return append(b, byte(statusMiss)), ""
+	}
+	leased := mode&readLease != 0 && it.Left >= 0 && r.grant(c, en, to, now)
+	if mode&ReadNoValue == 0 {
+		value = it.Value
+	}
+	b = append(b, byte(statusOK), bit(it.Absent, itemAbsent)|bit(leased, itemLeased))
+	b = appendVarint(appendVarint(appendUvarint(b, it.Version), it.Left), it.LoadTime)
+	return appendUvarint(b, len(value)), value
+}

@@ -1,0 +1,285 @@
+package engine
+
+import (
+	"math/rand/v2"
+	"slices"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/lineage"
+	"github.com/shoalcache/shoal/internal/mesh"
+	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
+	"github.com/shoalcache/shoal/replicate"
+)
+
+// This file is a member's side of the coordinator's inquiries.
+
+type surveyRequest struct {
+	fromCluster `msgpack:"-"`
+	Token, View uint64
+	Ranges      []slot.Range
+}
+
+type surveyReply struct {
+	// Agreed is false if the member sees other members than the coordinator
+	// does. It may still reach an owner that the coordinator has given up.
+	Agreed bool
+	Copies []copyReport
+}
+
+type copyReport struct {
+	Range  slot.Range
+	Copy   lineage.Copy
+	Orphan bool
+}
+
+// serveSurvey describes this node's copies and holds the ranges still. It also
+// ends its near copies of them, so that a new owner has no leases to wait out.
+func (e *Engine) serveSurvey(q surveyRequest) (a surveyReply) {
+	if a.Agreed = q.View == e.viewDigest(); !a.Agreed {
+		return a
+	}
+	now := e.clock.Now()
+	for _, id := range q.Ranges {
+		r := &e.spans[id%slot.Ranges]
+		r.mu.Lock()
+		r.fence, r.fenceUntil = q.Token, now.Add(e.cfg.FailAfter*3/2)
+		r.refresh()
+		r.near.offTill = now.Add(3 * e.cfg.FailAfter)
+		r.dropAllNear()
+		if r.role >= roleReplica {
+			a.Copies = append(a.Copies, copyReport{Range: r.id, Orphan: r.orphaned, Copy: lineage.Copy{
+				Position: r.at, Owner: r.role == roleOwner, Recovered: r.recovered, Entries: r.entries(),
+				Idle: now.Sub(r.lastWrite), Age: now.Sub(r.lineBegan),
+			}})
+		}
+		r.mu.Unlock()
+	}
+	return a
+}
+
+type debtsRequest struct {
+	fromCluster `msgpack:"-"`
+	Debts       []rangeDebt
+}
+
+type rangeDebt struct {
+	Range slot.Range
+	Debt  lineage.Debt
+}
+
+type debtsReply struct{ Changes []replicate.Changes }
+
+func (e *Engine) serveDebts(q debtsRequest) (a debtsReply) {
+	for _, d := range q.Debts {
+		r := &e.spans[d.Range%slot.Ranges]
+		r.mu.Lock()
+		a.Changes = append(a.Changes, r.changesFor(d.Debt))
+		r.mu.Unlock()
+	}
+	return a
+}
+
+// changesFor lists what this copy has changed. The caller holds mu.
+func (r *span) changesFor(d lineage.Debt) replicate.Changes {
+	if r.role == roleOwner && r.backlog.Covers(d.Since) {
+		return r.backlogSince(d.Since)
+	}
+	changes, mark, ok := r.journal.Since(d.Since)
+	if d.Tail != 0 && (!ok || mark < d.Tail) {
+		return replicate.Changes{}
+	}
+	changes.All = changes.All || !ok
+	return changes
+}
+
+// verdict is sent twice: first with Takes, and once those are all done, with
+// Drops and Release.
+type verdict struct {
+	fromCluster `msgpack:"-"`
+	Token, View uint64
+	Takes       []take
+	Drops       []drop
+	Release     []slot.Range
+}
+
+// take makes a member the owner of a range, on a new line.
+type take struct {
+	Range     slot.Range
+	Found     *lineage.History // set if the range starts empty
+	Epoch     uint32
+	Followers []mesh.ID
+	Purges    []*purge
+}
+
+// drop discards a copy, provided that it has not changed since the survey.
+type drop struct {
+	Range        slot.Range
+	Line, Writes uint64
+}
+
+type verdictReply struct{ Taken int }
+
+func (e *Engine) serveVerdict(v verdict) verdictReply {
+	taken := e.enact(v)
+	for _, t := range taken {
+		if len(t.Purges) > 0 {
+			e.spans[t.Range].purge(t.Purges)
+		}
+	}
+	e.changed.fire()
+	e.wakeControl.send()
+	return verdictReply{Taken: len(taken)}
+}
+
+func (e *Engine) enact(v verdict) (taken []take) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	now := e.clock.Now()
+	var n news
+	// A member that has appeared since the survey may be the old owner. If it
+	// appears later, Linked tells it of these claims before it can serve.
+	if len(v.Takes) > 0 && v.View == e.viewDigest() && e.valid(now) {
+		taken = e.takeAll(v, &n, now)
+	}
+	for _, d := range v.Drops {
+		r := &e.spans[d.Range%slot.Ranges]
+		r.mu.Lock()
+		if r.at.History.Current().ID == d.Line && r.at.Writes == d.Writes && (r.fence == v.Token || r.orphaned || !r.undisputed && r.role == roleOwner) {
+			r.discard()
+			n.gather(r)
+		}
+		r.mu.Unlock()
+	}
+	e.publish(&n)
+	for _, id := range v.Release {
+		r := &e.spans[id%slot.Ranges]
+		r.mu.Lock()
+		if r.fence == v.Token {
+			r.fence, r.near.offTill = 0, now
+			r.refresh()
+		}
+		r.mu.Unlock()
+	}
+	return taken
+}
+
+func (e *Engine) takeAll(v verdict, n *news, now clock.Time) (taken []take) {
+	var by [lineage.Merge + 1]int
+	merged, restarted := 0, 0
+	for _, t := range v.Takes {
+		t.Range %= slot.Ranges
+		r := &e.spans[t.Range]
+		r.mu.Lock()
+		if r.fence == v.Token && !r.moving && (t.Found != nil) == (r.role < roleReplica) && !slices.Contains(t.Purges, nil) {
+			by[r.take(t, now)]++
+			if len(t.Purges) > 0 {
+				merged++
+			}
+			if t.Found != nil && t.Found.Origin.Depth > 0 {
+				restarted++
+			}
+			taken = append(taken, t)
+			n.gather(r)
+		}
+		r.mu.Unlock()
+	}
+	e.totals.failovers.Add(uint64(by[lineage.Failover]))
+	e.totals.merges.Add(uint64(merged))
+	if by[lineage.Failover] > 0 {
+		e.short += by[lineage.Failover]
+		e.log.Warn("shoal: took over slots whose owner is gone", "slots", slotsIn(by[lineage.Failover]))
+	}
+	if restarted > 0 {
+		e.log.Warn("shoal: no copy of some slots is in reach, so they start empty", "slots", slotsIn(restarted))
+	}
+	if merged > 0 {
+		e.log.Warn("shoal: merged slots with copies that were written apart; the keys changed there are now misses", "slots", slotsIn(merged))
+	}
+	return taken
+}
+
+// take makes this node the owner. It stays fenced until the inquiry ends. The
+// caller holds e.mu and mu.
+func (r *span) take(t take, now clock.Time) lineage.Cause {
+	if t.Found != nil {
+		r.found(*t.Found, now)
+		return lineage.Founded
+	}
+	line := lineage.Line{ID: rand.Uint64() | 1, Cause: lineage.Merge, Fork: r.at.Offset, Writes: r.at.Writes, Start: replicate.FirstOf(t.Epoch)}
+	n := note{Line: &line}
+	if r.role != roleOwner {
+		if line.Cause = lineage.Failover; r.recovered {
+			line.Cause = lineage.Recovery
+		}
+		n.Mark = &replicate.Mark{From: r.at.Offset} // the old owner may yet return
+		r.recent, r.inherited = nil, r.recent
+		r.become(roleOwner, nil)
+		r.inherit(t.Followers)
+	}
+	r.append(&record{kind: kindNote, offset: max(line.Start, r.at.Offset+1), note: &n}, now)
+	if len(t.Purges) > 0 {
+		r.tenure++
+		r.mute = true
+		r.refresh()
+	}
+	return line.Cause
+}
+
+func (r *span) found(h lineage.History, now clock.Time) {
+	r.discard()
+	r.become(roleOwner, nil)
+	r.at = lineage.Position{History: h, Offset: h.Current().Start}
+	r.lastWrite, r.lineBegan = now, now
+	r.mark(replicate.Mark{}, now) // a copy with a past may turn up
+	r.inherit(nil)
+	r.save(r.head(now))
+	r.save(&record{kind: kindEnd, span: r.id, offset: r.at.Offset})
+}
+
+// purge turns the keys that other copies changed into misses, and then lets the
+// range serve.
+func (r *span) purge(purges []*purge) {
+	e := r.e
+	r.mu.Lock()
+	tenure := r.tenure
+	r.mu.Unlock()
+	var united replicate.Changes
+	for _, p := range purges {
+		var set replicate.ChangeSet
+		set.Add(p.Changes)
+		united = replicate.Changes{
+			Keys:     append(united.Keys, p.Changes.Keys...),
+			Prefixes: append(united.Prefixes, p.Changes.Prefixes...),
+			All:      united.All || p.Changes.All,
+		}
+		for _, c := range *e.caches.Load() {
+			// A replaced owner's last changes to a lock were never confirmed,
+			// so the lease that the base knows of is the one that counts.
+			if p.UpTo != 0 && c.reserved() {
+				continue
+			}
+			r.sweep(c,
+				func() bool { return r.tenure == tenure && !e.stopping() },
+				func(en *store.Entry) bool {
+					return (p.UpTo == 0 || en.Version() <= uint64(p.UpTo)) && set.Has(uint64(c.id), en.Key())
+				},
+				func(en *store.Entry) bool {
+					r.expel(c, en, e.clock.Now())
+					return true
+				},
+			)
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.tenure != tenure || e.stopping() {
+		return
+	}
+	for key := range r.loads.All() {
+		r.endLoad(key, false)
+	}
+	r.appendNote(note{Changed: &united}, e.clock.Now()) // for a third side, if one follows
+	r.mute = false
+	r.refresh()
+}

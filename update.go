@@ -1,0 +1,63 @@
+package shoal
+
+import (
+	"context"
+	"math"
+
+	"github.com/shoalcache/shoal/internal/engine"
+)
+
+// Update replaces key's value by what fn makes of it, atomically across the
+// cluster, and returns the new value. fn runs in this process, and again if
+// another writer got in first, so it should have no side effects. If it returns
+// an error nothing is written.
+//
+// An existing key keeps its deadline unless [WithTTL] is given without [KeepTTL].
+func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found bool) (V, error), opts ...WriteOption) (V, error) {
+	var result, zero V
+	err := c.raw.Update(ctx, c.updateOf(key, opts), func(it *engine.Item) (_ string, err error) {
+		var old V
+		if it.Hit() {
+			// fn gets a value of its own, even from an Immutable cache.
+			if old, err = c.values.codec.Decode(it.Value); err != nil {
+				return "", err
+			}
+		}
+		if result, err = fn(old, it.Hit()); err != nil {
+			return "", err
+		}
+		return c.values.borrow(result)
+	})
+	if err != nil {
+		return zero, err
+	}
+	return result, nil
+}
+
+// Incr adds delta to key's value, which counts as 0 if it is absent, and returns
+// the sum. A sum that would overflow is an error, and changes nothing. Deadlines
+// are treated as by [Cache.Update].
+func Incr(ctx context.Context, c *Cache[int64], key string, delta int64, opts ...WriteOption) (int64, error) {
+	if c.cfg.Codec != nil { // the owner can add only in the default encoding
+		return c.Update(ctx, key, func(n int64, _ bool) (int64, error) {
+			if delta > 0 && n > math.MaxInt64-delta || delta < 0 && n < math.MinInt64-delta {
+				return 0, engine.ErrOverflow
+			}
+			return n + delta, nil
+		}, opts...)
+	}
+	w := c.updateOf(key, opts)
+	w.Kind, w.Number = engine.Add, delta
+	if err := c.raw.Write(ctx, &w); err != nil {
+		return 0, err
+	}
+	return w.Result, nil
+}
+
+func (c *Cache[V]) updateOf(key string, opts []WriteOption) engine.Write {
+	o := gather(engine.Options{}, opts)
+	o.KeepTTL = o.KeepTTL || !o.HasTTL
+	w := engine.Write{Key: key}
+	c.cfg.prepare(&w, o)
+	return w
+}

@@ -1,0 +1,77 @@
+package shoal
+
+import (
+	"fmt"
+	"unsafe"
+
+	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/store"
+)
+
+// values converts between a cache's type and its entries. The casts below rest
+// on kind, which says what V's underlying type is.
+type values[V any] struct {
+	kind   codec.Kind
+	shared bool // an entry keeps its decoded value, and hits get a copy of it
+	codec  *codec.Codec[V]
+	store  *store.Store
+}
+
+// ofEntry returns the value of an entry in this node's memory.
+func (vs *values[V]) ofEntry(e *store.Entry) (V, error) {
+	if vs.kind == codec.String {
+		s := e.Value()
+		return *(*V)(unsafe.Pointer(&s)), nil
+	}
+	if !vs.shared {
+		return vs.codec.Decode(e.Value())
+	}
+	if v := (*V)(e.Decoded()); v != nil {
+		return *v, nil
+	}
+	v, err := vs.codec.Decode(e.Value())
+	if err == nil {
+		vs.store.Attach(e, unsafe.Pointer(&v), vs.codec.Footprint(&v))
+	}
+	return v, err
+}
+
+func (vs *values[V]) ofItem(it *engine.Item) (V, error) {
+	if it.Entry != nil {
+		return vs.ofEntry(it.Entry)
+	}
+	return vs.codec.Decode(it.Value)
+}
+
+// encode returns v's encoding, which later changes to v do not touch.
+func (vs *values[V]) encode(v V) (string, error) {
+	if vs.kind == codec.String {
+		return limited(*(*string)(unsafe.Pointer(&v)))
+	}
+	return encodeWith(vs.codec, v)
+}
+
+// borrow is encode for a caller who is done with the result before v can change.
+func (vs *values[V]) borrow(v V) (string, error) {
+	if vs.kind == codec.Bytes {
+		return limited(engine.View(*(*[]byte)(unsafe.Pointer(&v))))
+	}
+	return vs.encode(v)
+}
+
+func encodeWith[V any](c *codec.Codec[V], v V) (string, error) {
+	guess := 128
+	if c.Kind() <= codec.Bytes {
+		guess = 16
+	}
+	b, err := c.Append(make([]byte, 0, guess), v)
+	return engine.View(b), err
+}
+
+func limited(value string) (string, error) {
+	if len(value) > codec.MaxValue {
+		return "", fmt.Errorf("%w (a value of %d bytes)", ErrTooLarge, len(value))
+	}
+	return value, nil
+}
