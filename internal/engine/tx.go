@@ -154,17 +154,19 @@ func (tx *Tx) Get(c *Cache, key string) (Item, error) {
 	return it, nil
 }
 
-// Left returns the time until the deadline of a key in the named cache, without
-// decoding its value. It returns false if the key is absent.
-func (tx *Tx) Left(cache, key string) (time.Duration, bool) {
+// Peek returns the encoded value of a key in the named cache, and the time until
+// its deadline. It returns false if the key is absent, and counts no hit or miss.
+func (tx *Tx) Peek(cache, key string) (value string, left time.Duration, ok bool) {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	c := tx.r.e.cache(idOf(cache))
 	if c == nil || tx.check(c, key) != nil {
-		return 0, false
+		return "", 0, false
 	}
-	it := tx.current(c, key)
-	return it.Left, it.Hit()
+	if it := tx.current(c, key); it.Hit() {
+		return it.Value, it.Left, true
+	}
+	return "", 0, false
 }
 
 // Write buffers a Put or a Remove.
