@@ -1,0 +1,119 @@
+package lock
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/shoalcache/shoal"
+)
+
+// Lease is one holding of a lock. It is safe for concurrent use.
+type Lease struct {
+	ask    *shoal.Func[request, answer]
+	keys   []string // the lock's name
+	holder uint64   // random; by it the owner knows a repeated request
+	token  uint64
+
+	mu sync.Mutex
+	// The owner started counting ttl no earlier than asked, so the lease lasts
+	// at least until their sum.
+	asked time.Time
+	ttl   time.Duration
+}
+
+// Token returns the lease's fencing token, which is greater than that of every
+// earlier lease on the same lock. Tokens are not consecutive.
+func (l *Lease) Token() uint64 { return l.token }
+
+// Extend makes the lease end ttl from now, or returns [ErrLost]. After any other
+// error, count on the earlier of the old end and the new.
+func (l *Lease) Extend(ctx context.Context, ttl time.Duration) error {
+	if err := checkTTL(ttl); err != nil {
+		return err
+	}
+	asked := time.Now()
+	a, _, err := l.call(ctx, request{Op: opExtend, TTL: ttl})
+	if err != nil {
+		return err
+	}
+	if !a.OK {
+		return ErrLost
+	}
+	l.note(asked, ttl)
+	return nil
+}
+
+// Release frees the lock. If the lease has already ended it frees nothing, and
+// returns [ErrLost]. After any other error it is safe to call again.
+func (l *Lease) Release(ctx context.Context) error {
+	live := l.live()
+	a, repeated, err := l.call(ctx, request{Op: opRelease})
+	if err != nil {
+		return err
+	}
+	l.note(time.Time{}, 0)
+	// A repeat finds nothing to free if the first attempt freed it.
+	if a.OK || repeated && live {
+		return nil
+	}
+	return ErrLost
+}
+
+func (l *Lease) note(asked time.Time, ttl time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.asked, l.ttl = asked, ttl
+}
+
+func (l *Lease) live() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return time.Since(l.asked) < l.ttl
+}
+
+// claim asks for the lock. A grant that was slow to arrive, as when a replica
+// falls silent, may have passed to another by now, so it is asked for afresh. That
+// is bounded, since a ttl may be shorter than any round trip.
+func (l *Lease) claim(ctx context.Context, req request) (answer, error) {
+	for renewals := 0; ; renewals++ {
+		asked := time.Now()
+		a, _, err := l.call(ctx, req)
+		if err != nil && renewals > 0 {
+			err = errors.Join(shoal.ErrUnknownOutcome, err)
+		}
+		if err != nil || !a.OK {
+			return a, err
+		}
+		if time.Since(asked) <= req.TTL/2 || renewals == maxRepeats {
+			l.token = a.Token
+			l.note(asked, req.TTL)
+			return a, nil
+		}
+	}
+}
+
+// call sends req, and again if the link breaks before the reply comes. Every
+// request is safe to repeat.
+func (l *Lease) call(ctx context.Context, req request) (a answer, repeated bool, err error) {
+	req.Holder = l.holder
+	var lost error
+	for range 1 + maxRepeats {
+		a, err = l.ask.Call(ctx, l.keys, req)
+		switch {
+		case err == nil:
+			return a, lost != nil, nil
+		case !errors.Is(err, shoal.ErrUnknownOutcome) && lost != nil:
+			// err says that nothing was applied, which is not known.
+			if errors.Is(err, shoal.ErrClosed) {
+				lost = errors.Join(lost, err)
+			}
+			return a, true, errors.Join(lost, ctx.Err())
+		case !errors.Is(err, shoal.ErrUnknownOutcome) || errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil:
+			return a, lost != nil, err
+		}
+		lost = err
+	}
+	return a, true, err
+}
