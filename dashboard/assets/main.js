@@ -40,6 +40,7 @@ function draw() {
   drawHealth();
   drawPlots();
   drawMap();
+  if (map.located) showLocated(model.squares[squareOf(map.located.slot)] ?? {}); // follows a failover
   drawTables();
 }
 
@@ -66,19 +67,16 @@ async function poll() {
 
 async function locate(text) {
   const lookup = ++lookups;
-  let square = null;
-  let answer;
-  try {
-    const at = await ask({ locate: text });
-    square = Math.floor(at.slot / PER_SQUARE);
-    answer = [el("span", { class: "key" }, at.key), `Slot ${at.slot}: ${holders(at)}.`];
-  } catch (error) {
-    answer = toned("bad", `The lookup failed (${error.message}).`);
-  }
+  const [at, error] = await ask({ locate: text }).then((answer) => [answer], (failure) => [null, failure]);
   if (lookup !== lookups) return;
-  map.located = square;
-  show($("located"), answer);
+  map.located = at;
+  if (at) showLocated(at);
+  else show($("located"), toned("bad", `The lookup failed (${error.message}).`));
   drawMap();
+}
+
+function showLocated(placement) {
+  show($("located"), el("span", { class: "key" }, map.located.key), `Slot ${map.located.slot}: ${holders(placement)}.`);
 }
 
 function buildTheme() {

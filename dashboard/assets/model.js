@@ -18,6 +18,7 @@ const model = {
   changes: [], // newest first
 };
 
+const squareOf = (slot) => Math.floor(slot / PER_SQUARE);
 const answering = () => model.members.filter((m) => m.stats);
 const localHits = (c) => c.hits.owned + c.hits.near + c.hits.replica;
 
@@ -37,7 +38,7 @@ function absorb(report) {
     .sort((a, b) => byName(a.zone, b.zone) || byName(a.name, b.name));
   const squares = new Array(SQUARES).fill(null);
   for (const run of report.slots) {
-    squares.fill(run, Math.floor(run.first / PER_SQUARE), Math.floor(run.last / PER_SQUARE) + 1);
+    squares.fill(run, squareOf(run.first), squareOf(run.last) + 1);
   }
   if (model.report) {
     noteMembers(time, members);

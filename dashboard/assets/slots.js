@@ -4,7 +4,7 @@ const map = {
   canvas: $("map"),
   columns: 64,
   cursor: null, // the square under the pointer or the arrow keys
-  located: null, // the square of the key that was looked up
+  located: null, // the key that was looked up, and its slot
   member: null, // the name whose slots are picked out
 };
 
@@ -22,7 +22,7 @@ function buildMap() {
     point(row * map.columns + column);
   };
   canvas.onpointerleave = () => document.activeElement === canvas || point(null);
-  canvas.onfocus = () => point(map.cursor ?? map.located ?? 0);
+  canvas.onfocus = () => point(map.cursor ?? squareOf(map.located?.slot ?? 0));
   canvas.onblur = () => point(null);
   canvas.onkeydown = (event) => {
     const at = map.cursor ?? 0;
@@ -57,7 +57,7 @@ function drawMap() {
     drawSquare(pen, ink, run, heard.has(run?.owner));
   }
   pen.globalAlpha = 1;
-  for (const square of [map.located, map.cursor]) {
+  for (const square of [map.located && squareOf(map.located.slot), map.cursor]) {
     if (square == null) continue;
     moveTo(square);
     for (const [colour, width] of [[ink.card, 0.42], [ink.text, 0.2]]) {
