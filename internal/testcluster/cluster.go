@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/disk"
 	"github.com/shoalcache/shoal/internal/memnet"
 )
 
@@ -33,6 +34,9 @@ type Options struct {
 	Config func(i int, cfg *shoal.Config)
 	// Setup runs between shoal.New and Start, at each start.
 	Setup func(i int, n *shoal.Node)
+	// FS gives the file system for a node's Config.Dir, at each start. The
+	// default is the real one.
+	FS func(i int) disk.FS
 }
 
 // Cluster is a set of nodes. Its methods are safe for concurrent use.

@@ -97,7 +97,11 @@ func (c *Cluster) boot(ctx context.Context, i int, m *member, cfg shoal.Config) 
 	if c.opts.Setup != nil {
 		c.opts.Setup(i, node)
 	}
-	if err := node.Start(hook.With(ctx, hook.Env{Network: r.proc, Wall: m.wall, Hold: r.proc.Hold})); err != nil {
+	env := hook.Env{Network: r.proc, Wall: m.wall, Hold: r.proc.Hold}
+	if c.opts.FS != nil {
+		env.FS = c.opts.FS(i)
+	}
+	if err := node.Start(hook.With(ctx, env)); err != nil {
 		return c.finish(r, err)
 	}
 	c.mu.Lock()
