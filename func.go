@@ -15,7 +15,7 @@ import (
 // script does in Redis.
 type Func[A, R any] struct {
 	raw     *engine.Function
-	args    *codec.Codec[A]
+	args    values[A]
 	results *codec.Codec[R]
 }
 
@@ -55,14 +55,14 @@ func NewFunc[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, error), 
 	if err != nil {
 		return nil, err
 	}
-	return &Func[A, R]{raw: raw, args: args, results: results}, nil
+	return &Func[A, R]{raw: raw, args: values[A]{codec: args, kind: args.Kind()}, results: results}, nil
 }
 
 // Call runs the function on the owner of keys, which must lie in one slot and be
 // all that it touches, in any of the caches. [WithTTL] and [KeepTTL] become the
 // defaults of its writes.
 func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...WriteOption) (R, error) {
-	encoded, err := encodeWith(f.args, arg)
+	encoded, err := f.args.encode(arg)
 	if err == nil {
 		encoded, err = f.raw.Call(ctx, keys, encoded, gather(engine.Options{}, opts))
 	}

@@ -24,6 +24,9 @@ type Function struct {
 	run      func(tx *Tx, arg string) (string, error)
 	errs     []error
 	loggedAt atomic.Int64 // when it was last reported as slow or panicking
+	// inline is set for shoal's own functions. They never block or exit, so they
+	// need no executor to contain them: their keys' gates make them atomic.
+	inline bool
 }
 
 // DeclareFunction registers run. Callers on any node can match its errors
@@ -35,12 +38,13 @@ func (e *Engine) DeclareFunction(name string, run func(*Tx, string) (string, err
 		return nil, e.running()
 	}
 	funcs := maps.Clone(*e.funcs.Load())
-	if f := funcs[name]; f != nil && strings.HasPrefix(name, Reserved) {
+	reserved := strings.HasPrefix(name, Reserved)
+	if f := funcs[name]; f != nil && reserved {
 		return f, nil
 	} else if f != nil {
 		return nil, fmt.Errorf("shoal: function %q is already declared on this node; share that Func, or choose another name", name)
 	}
-	funcs[name] = &Function{e: e, name: name, run: run, errs: append(slices.Clone(errs),
+	funcs[name] = &Function{e: e, name: name, run: run, inline: reserved, errs: append(slices.Clone(errs),
 		ErrNotFound, ErrClosed, ErrTooLarge, ErrFull, ErrDecode, ErrCrossSlot, ErrUnknownFunc, ErrUnavailable,
 		ErrNoQuorum, ErrNoReplicas, ErrUnknownOutcome, context.Canceled, context.DeadlineExceeded)}
 	e.funcs.Store(&funcs)
@@ -103,9 +107,9 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o Option
 }
 
 func (f *Function) callHere(call *call, r *span, keys []string, arg string, o Options) (status, string, error) {
-	j := &job{fn: f, arg: arg, ctx: call.ctx, deadline: f.e.within(call.allowance()), done: make(chan struct{})}
+	j := &job{fn: f, arg: arg, ctx: call.ctx, deadline: f.e.within(call.allowance()), local: true}
 	j.init(r, append(j.oneKey[:0], keys...), o)
-	if j.submit(); f.e.await(call.ctx, call.deadline, j.done) {
+	if j.submit(); j.done == nil || f.e.await(call.ctx, call.deadline, j.done) {
 		return j.status, j.result, nil
 	}
 	if j.abort() {

@@ -29,8 +29,9 @@ type job struct {
 	entered  bool   // it holds its gates
 	tenure   uint64 // of the range when the function began
 
-	// A caller on this node waits for done. One elsewhere gets reply.
-	done   chan struct{}
+	// A caller on this node gets status and result, and one elsewhere gets reply.
+	local  bool
+	done   chan struct{} // made before a local job first leaves its caller's goroutine
 	status status
 	result string
 	reply  wire.Reply
@@ -38,8 +39,17 @@ type job struct {
 }
 
 func (j *job) submit() {
-	if !j.r.e.executors.Submit(j.r.id, j) {
+	if j.fn.inline {
+		j.Run()
+	} else if j.detach(); !j.r.e.executors.Submit(j.r.id, j) {
 		j.giveUp()
+	}
+}
+
+// detach gives a caller on this node something to wait for.
+func (j *job) detach() {
+	if j.local && j.done == nil {
+		j.done = make(chan struct{})
 	}
 }
 
@@ -53,16 +63,16 @@ func (j *job) giveUp() {
 
 // aside continues the job on a goroutine.
 func (j *job) aside(fn func()) {
-	if !j.r.e.spawn(fn) {
+	if j.detach(); !j.r.e.spawn(fn) {
 		fn() // the node is stopping, so nothing in it waits long
 	}
 }
 
-// Run is the job's turn on the executor.
+// Run is the job's turn, on the executor unless its function is inline.
 func (j *job) Run() {
 	r, e := j.r, j.r.e
-	now := e.clock.Now()
 	r.mu.Lock()
+	now := e.clock.Now() // under mu, so that successive calls on a key never see time go back
 	ready := r.writable(now) && now < j.deadline
 	if ready && !j.entered && !slices.ContainsFunc(j.gates, r.gates.shut) && !e.congested() {
 		for _, key := range j.gates {
@@ -231,6 +241,9 @@ func (j *job) conclude(outcome, st status, result string) {
 	if outcome != statusOK {
 		st, result = outcome, ""
 	}
+	if st == statusFull {
+		j.edits[0].cache.meter.Count(meter.Full)
+	}
 	for i := 0; i < len(j.edits) && st == statusOK; i++ {
 		if ed := &j.edits[i]; ed.entry == nil {
 			ed.cache.meter.Count(meter.Delete)
@@ -243,20 +256,24 @@ func (j *job) conclude(outcome, st status, result string) {
 
 // finish is called exactly once for each job.
 func (j *job) finish(st status, result string) {
-	if j.done != nil {
-		j.status, j.result = st, result
-		close(j.done)
+	if j.local {
+		if j.status, j.result = st, result; j.done != nil {
+			close(j.done)
+		}
 		return
 	}
 	j.reply.Send([]byte{byte(st)}, result)
 	j.r.e.waiting.Release(j.weight)
 }
 
-// Overrun sees to it that a function which is stuck lets go of its keys in time.
+// Overrun sees to it that a function which is stuck lets go of its keys in time,
+// however long its caller is prepared to wait.
 func (j *job) Overrun() {
 	j.fn.report("shoal: a slow function is holding up its shard, which goes on without it", "remedy",
 		"functions must not block, nor use the cache but through their Tx")
-	time.AfterFunc(j.deadline.Sub(j.r.e.clock.Now()), func() { j.abort() })
+	e := j.r.e
+	patience := e.cfg.Timeout - 2*e.tick() // it has been running for up to two ticks
+	time.AfterFunc(min(j.deadline.Sub(e.clock.Now()), max(patience, e.cfg.Timeout/2)), func() { j.abort() })
 }
 
 // abort makes sure that nothing is committed, or returns false if it is too late.

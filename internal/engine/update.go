@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"time"
 
@@ -53,8 +54,11 @@ func (c *Cache) Update(ctx context.Context, w Write, fn func(old *Item) (string,
 func (c *Cache) updateOnce(call *call, r *span, w *Write, hold time.Duration, fn func(*Item) (string, error)) error {
 	if hold > 0 {
 		w.ticket = rand.Uint64() | 1
-		if c.write(call, r, &Write{Kind: claimKey, Key: w.Key, ticket: w.ticket, Number: int64(hold)}) != nil {
+		err := c.write(call, r, &Write{Kind: claimKey, Key: w.Key, ticket: w.ticket, Number: int64(hold)})
+		if errors.Is(err, ErrUnknownOutcome) { // of the claim; the update has not been sent
 			return call.failure()
+		} else if err != nil {
+			return err
 		}
 	}
 	old, err := c.read(call, r, w.Key, readOwner)
