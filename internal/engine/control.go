@@ -35,6 +35,7 @@ func (e *Engine) control() {
 		r.mu.Unlock()
 	}
 	e.converged = round.done
+	e.controlOnAck.Store(round.again)
 	e.totals.journal.Store(journal)
 	e.publish(&n)
 	for heir, spans := range round.moves {
@@ -57,21 +58,25 @@ func (e *Engine) view() []mesh.Member {
 // readView brings peers in line with the mesh's view. The caller holds e.mu.
 func (e *Engine) readView(now clock.Time) {
 	view := e.view()
-	if len(view) == len(e.peers) && slices.EqualFunc(view, e.members, func(m mesh.Member, p *peer) bool { return m == p.Member }) {
-		return
-	}
-	e.members = e.members[:0]
-	alive := make(map[mesh.ID]bool, len(view))
-	for _, m := range view {
-		p := e.peer(m)
-		if p == e.self {
-			p.Addr, p.Host, p.Born = m.Addr, m.Host, m.Born
+	changed := !slices.EqualFunc(view, e.members, func(m mesh.Member, p *peer) bool { return m == p.Member })
+	if changed {
+		e.members = e.members[:0]
+		for _, m := range view {
+			p := e.peer(m)
+			if p == e.self {
+				p.Addr, p.Host, p.Born = m.Addr, m.Host, m.Born
+			}
+			e.members = append(e.members, p)
 		}
-		e.members, alive[m.ID] = append(e.members, p), true
+		e.changed.fire()
+		e.wakeLeader.send()
+	}
+	if len(e.peers) == len(e.members) {
+		return
 	}
 	for id, p := range e.peers {
 		// A link that is still up will end, or its member will be back.
-		if alive[id] || p == e.self || p.link != nil {
+		if p == e.self || p.link != nil || slices.Contains(e.members, p) {
 			continue
 		}
 		delete(e.peers, id)
@@ -79,9 +84,8 @@ func (e *Engine) readView(now clock.Time) {
 			e.lostAt = now
 		}
 		e.rerouteClaims(p.claims)
+		e.wakeControl.send()
 	}
-	e.changed.fire()
-	e.wakeLeader.send()
 }
 
 // lapse ends whatever has outlived its time. The caller holds mu.

@@ -14,6 +14,7 @@ type convergence struct {
 	plan  *plan // nil while there is none for the present members
 	now   clock.Time
 	done  bool
+	again bool // the next step is only an acknowledgement away
 	moves map[*link][]*span
 	want  []mesh.ID // reused from range to range
 }
@@ -46,9 +47,14 @@ func (c *convergence) lead(r *span) {
 		ready = ready && fo != nil && fo.inStep()
 	}
 	for i := len(r.followers) - 1; i >= 0; i-- {
-		fo := r.followers[i]
-		if !slices.Contains(c.want, fo.id) && (!fo.counts() || ready && !heir && fo.stage == stageStreaming) {
+		switch fo, wanted := r.followers[i], slices.Contains(c.want, r.followers[i].id); {
+		case !wanted && !fo.counts():
 			r.dismiss(fo)
+		case !wanted && ready && !heir && fo.stage == stageStreaming:
+			c.retire(r, fo)
+		case fo.surplusAt != 0:
+			fo.surplusAt = 0
+			r.settleReceipts()
 		}
 	}
 	if ready && heir && !slices.ContainsFunc(r.followers, c.lagging) {
@@ -59,6 +65,19 @@ func (c *convergence) lead(r *span) {
 		r.moving, c.moves[to] = true, append(c.moves[to], r)
 	}
 	c.done = c.done && ready && !heir && len(r.followers) == len(c.want)
+}
+
+// retire dismisses a surplus follower, but not while it may be the only replica
+// of a write that was confirmed on its word.
+func (c *convergence) retire(r *span, fo *follower) {
+	if fo.surplusAt == 0 {
+		fo.surplusAt = r.at.Offset
+	}
+	if slices.ContainsFunc(c.want, func(id mesh.ID) bool { return r.follower(id).acked < fo.surplusAt }) {
+		c.again = true
+		return
+	}
+	r.dismiss(fo)
 }
 
 // lagging reports whether fo would keep a hand-over waiting.

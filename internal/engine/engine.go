@@ -92,11 +92,12 @@ type Engine struct {
 	mu sync.Mutex // guards cluster and every peer
 	cluster
 
-	changed     signal // routes or claims have changed
-	acked       signal // a replica has acknowledged a batch
-	wakeControl nudge
-	wakeLeader  nudge
-	totals      totals
+	changed      signal // routes or claims have changed
+	acked        signal // a replica has acknowledged a batch
+	wakeControl  nudge
+	wakeLeader   nudge
+	controlOnAck atomic.Bool // the control loop wants to hear of the next acknowledgement
+	totals       totals
 }
 
 // totals holds the node's running sums.

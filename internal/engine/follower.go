@@ -35,6 +35,7 @@ type follower struct {
 	retired     bool
 	leaving     bool
 	retryAt     clock.Time
+	surplusAt   replicate.Offset // if set, it is on its way out, and later writes do not count on it
 
 	snapshot *snapshotCursor
 }

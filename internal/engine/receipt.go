@@ -47,6 +47,7 @@ func (r *span) meets(rc *receipt) bool {
 	holding := 0
 	for _, fo := range r.followers {
 		switch {
+		case fo.surplusAt != 0 && rc.offset > fo.surplusAt && fo.acked >= rc.offset:
 		case fo.synced && fo.acked >= rc.offset:
 			holding++
 		case rc.all && fo.counts():

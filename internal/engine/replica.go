@@ -150,12 +150,12 @@ func (r *span) absorb(from *link, rec *record, now clock.Time) status {
 			return st
 		}
 		if st, failed := r.makeRoom(edits); st != statusOK {
-			if from != nil && failed.cache.store.Pinned(failed.entry) {
+			if from != nil {
 				r.mu.Lock()
 				defer r.mu.Unlock()
 				return r.overflow(from)
 			}
-			failed.entry = nil // as good as evicted; the older value must not stay
+			failed.entry = nil // the budget has shrunk since it was saved; an older value must not stay
 		}
 	}
 }

@@ -1,0 +1,148 @@
+package simulation_test
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/test/rig"
+)
+
+type verb int
+
+const (
+	get verb = iota
+	set
+	remove
+	setIfAbsent
+	increment
+	update
+)
+
+type request struct {
+	verb  verb
+	key   string
+	value int64
+}
+
+// register is the model of one key. A response is the value read or made, or for
+// setIfAbsent the value stored; miss stands for none.
+func register() porcupine.Model {
+	return porcupine.Model{
+		Init: func() any { return miss },
+		Step: func(state, input, output any) (bool, any) {
+			old, q, response := state.(int64), input.(request), output.(int64)
+			switch {
+			case q.verb == set, q.verb == remove:
+				return true, q.value
+			case q.verb == setIfAbsent && old == miss:
+				return response == q.value, q.value
+			case q.verb == setIfAbsent:
+				return response == miss, old
+			case q.verb == increment, q.verb == update:
+				return response == old+1, old + 1
+			}
+			return response == old, old
+		},
+	}
+}
+
+func (w *world) perform(node int, q request) (response int64, err error) {
+	ctx, cache := w.t.Context(), w.cache(node)
+	switch q.verb {
+	case set:
+		return miss, cache.Set(ctx, q.key, q.value)
+	case remove:
+		return miss, cache.Delete(ctx, q.key)
+	case setIfAbsent:
+		stored, err := cache.SetIfAbsent(ctx, q.key, q.value)
+		if stored {
+			response = q.value
+		}
+		return response, err
+	case increment:
+		return shoal.Incr(ctx, cache, q.key, 1)
+	case update:
+		return cache.Update(ctx, q.key, func(n int64, _ bool) (int64, error) { return n + 1, nil })
+	}
+	if response, err = cache.Get(ctx, q.key); errors.Is(err, shoal.ErrNotFound) {
+		return miss, nil
+	}
+	return response, err
+}
+
+func TestKeysAreLinearizableWhileNodesJoinAndLeave(t *testing.T) {
+	for seed := *firstSeed; seed < *firstSeed+max(*seeds/4, 1); seed++ {
+		var histories map[string][]porcupine.Operation
+		synctest.Test(t, func(t *testing.T) { histories = recordThroughChanges(newWorld(t, seed), seed) })
+		for key, history := range histories {
+			require.True(t, porcupine.CheckOperations(register(), history), "seed %d: key %s is not linearizable", seed, key)
+		}
+	}
+}
+
+func recordThroughChanges(w *world, seed uint64) map[string][]porcupine.Operation {
+	var mu sync.Mutex
+	var order atomic.Int64 // simulated time stands still too often to order calls by
+	histories := map[string][]porcupine.Operation{}
+	stop := make(chan struct{})
+	for caller := range 8 {
+		r := rand.New(rand.NewPCG(seed, uint64(100+caller)))
+		w.calls.Go(func() {
+			for {
+				select {
+				case <-stop:
+					return
+				case <-time.After(time.Duration(r.Int64N(int64(time.Millisecond)))):
+				}
+				nodes := w.nodes()
+				q := request{key: fmt.Sprint("shared-", r.IntN(6))}
+				if v := verb(r.IntN(20)); v <= update {
+					q.verb = v
+				}
+				called := order.Add(1)
+				if q.verb == set || q.verb == setIfAbsent {
+					q.value = called << 20
+				}
+				response, err := w.perform(nodes[r.IntN(len(nodes))], q)
+				assert.NoError(w.t, err, "seed %d", seed)
+				op := porcupine.Operation{ClientId: caller, Input: q, Output: response, Call: called, Return: order.Add(1)}
+				mu.Lock()
+				histories[q.key] = append(histories[q.key], op)
+				mu.Unlock()
+			}
+		})
+	}
+	defer w.calls.Wait()
+	defer close(stop)
+	for range 5 {
+		w.pass(30 * time.Millisecond)
+		w.change()
+	}
+	w.c.Settle()
+	assert.Positive(w.t, w.nearHits(), "near copies were never read")
+	return histories
+}
+
+func TestEveryNodeMayLeaveWhileSlotsAreMoving(t *testing.T) {
+	for seed := *firstSeed; seed < *firstSeed+max(*seeds/4, 1); seed++ {
+		synctest.Test(t, func(t *testing.T) {
+			w := newWorld(t, seed)
+			w.join()
+			w.pass(10 * time.Millisecond)
+			start := time.Now()
+			inParallel(t, w.nodes(), func(i int) error { return w.c.Shutdown(rig.Context(t), i) })
+			assert.Less(t, time.Since(start), failAfter, "seed %d", seed)
+		})
+	}
+}

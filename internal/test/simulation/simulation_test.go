@@ -1,0 +1,178 @@
+// Package simulation_test runs clusters through random sequences of faults, and
+// holds what their callers see against the guarantees.
+//
+// A seed fixes the faults, their timing and the callers' choices, though not the
+// order in which goroutines run. To run more seeds, or one again:
+//
+//	go test ./internal/test/simulation -seeds 2000
+//	go test ./internal/test/simulation -first 1234 -seeds 1 -count 20 -v
+package simulation_test
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/test/rig"
+	"github.com/shoalcache/shoal/internal/testcluster"
+)
+
+var (
+	firstSeed = flag.Uint64("first", 1, "the first seed")
+	seeds     = flag.Uint64("seeds", 6, "how many seeds to run")
+)
+
+const (
+	failAfter = 2 * time.Second
+	episodes  = 4
+	untouched = 300 // keys that are written once, before any fault
+)
+
+func TestGuaranteesHoldThroughRandomFaults(t *testing.T) {
+	var nearHits uint64
+	for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				w := newWorld(t, seed)
+				for range episodes {
+					w.episode()
+					require.False(t, t.Failed(), "seed %d: %q", seed, w.story)
+				}
+				nearHits += w.nearHits()
+			})
+		})
+	}
+	require.Positive(t, nearHits, "near copies were never read, so they were not tested")
+}
+
+// world is one cluster, and all that is known of its keys.
+type world struct {
+	t      *testing.T
+	rand   *rand.Rand
+	c      *rig.Cluster
+	cache  func(int) *shoal.Cache[int64]
+	quorum int
+	actors []*actor
+	story  []string
+
+	mu      sync.Mutex
+	serving []int // the nodes that callers use
+	terms   terms
+	calls   sync.WaitGroup
+}
+
+func newWorld(t *testing.T, seed uint64) *world {
+	w := &world{t: t, rand: rand.New(rand.NewPCG(seed, 0))}
+	copies := 2 + w.rand.IntN(4)/3
+	if w.rand.IntN(3) == 0 {
+		w.quorum = 3 // of four or five nodes
+	}
+	w.c = rig.New(t, 0, testcluster.Options{
+		Seed:   seed,
+		Config: func(_ int, cfg *shoal.Config) { cfg.Copies, cfg.Quorum, cfg.FailAfter = copies, w.quorum, failAfter },
+		Setup:  func(i int, _ *shoal.Node) { w.cache(i) },
+	})
+	w.cache = rig.Cache[int64](w.c, "numbers", shoal.CacheConfig{})
+	w.tell("copies %d, quorum %d", copies, w.quorum)
+	for range w.fewest() + w.rand.IntN(2) {
+		w.join()
+	}
+	w.c.Settle()
+
+	items := map[string]int64{}
+	for i := range untouched {
+		items[fmt.Sprint("untouched-", i)] = int64(i)
+	}
+	require.NoError(t, w.cache(0).SetMany(t.Context(), items))
+	for i := range 4 {
+		w.actors = append(w.actors, newActor(w, i, rand.New(rand.NewPCG(seed, uint64(i+1)))))
+	}
+	w.c.Settle()
+	return w
+}
+
+func (w *world) fewest() int { return max(3, w.quorum+1) }
+
+func (w *world) tell(format string, args ...any) {
+	w.story = append(w.story, fmt.Sprintf(format, args...))
+	w.t.Logf("%s %s", time.Now().Format("04:05.000"), w.story[len(w.story)-1])
+}
+
+// pass lets up to d of simulated time go by.
+func (w *world) pass(d time.Duration) { time.Sleep(time.Duration(w.rand.Int64N(int64(d)))) }
+
+func (w *world) nodes() []int {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return slices.Clone(w.serving)
+}
+
+func (w *world) anyNode() int {
+	nodes := w.nodes()
+	return nodes[w.rand.IntN(len(nodes))]
+}
+
+// use starts or stops sending calls to node i.
+func (w *world) use(i int, on bool) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.serving = slices.DeleteFunc(w.serving, func(j int) bool { return j == i }); on {
+		w.serving = append(w.serving, i)
+	}
+}
+
+// episode runs traffic through one event, lets the cluster settle, and audits it.
+func (w *world) episode() {
+	w.set(terms{calm: true})
+	stop := make(chan struct{})
+	for _, a := range w.actors {
+		w.calls.Go(func() { a.run(stop) })
+	}
+	stopCalls := sync.OnceFunc(func() {
+		close(stop)
+		w.calls.Wait()
+	})
+	defer stopCalls()
+
+	w.pass(300 * time.Millisecond)
+	w.event()
+	w.pass(100 * time.Millisecond)
+	if w.rand.IntN(2) == 0 {
+		stopCalls()
+	}
+	w.c.Settle()
+	stopCalls()
+	w.c.Settle()
+	w.audit()
+}
+
+func (w *world) audit() {
+	for _, a := range w.actors {
+		a.audit()
+	}
+	keys := make([]string, untouched)
+	for i := range keys {
+		keys[i] = fmt.Sprint("untouched-", i)
+	}
+	found, err := w.cache(w.anyNode()).GetMany(w.t.Context(), keys)
+	require.NoError(w.t, err)
+	require.Equal(w.t, untouched, len(found), "keys that nobody wrote were lost: %q", w.story)
+	for i, key := range keys {
+		require.EqualValues(w.t, i, found[key])
+	}
+}
+
+func (w *world) nearHits() (n uint64) {
+	for _, node := range w.c.Nodes() {
+		n += node.Stats().Caches[0].Hits.Near
+	}
+	return n
+}
