@@ -128,6 +128,7 @@ func (e *Engine) configure(s Settings, declared bool) (*Cache, error) {
 	caches := maps.Clone(*e.caches.Load())
 	id := idOf(s.Name)
 	c := caches[id]
+	fresh := c == nil
 	switch {
 	case c == nil && len(caches) >= maxCaches:
 		return nil, fmt.Errorf("shoal: cache %q would be one more than the %d that a cluster may have; put several kinds of key in one cache", s.Name, maxCaches)
@@ -147,7 +148,21 @@ func (e *Engine) configure(s Settings, declared bool) (*Cache, error) {
 	}
 	e.caches.Store(&caches)
 	e.totals.backlogLimit.Store(min(max(e.budget(), minBacklog), maxBacklog))
+	if fresh {
+		c.learnRoles()
+	}
 	return c, nil
+}
+
+// learnRoles tells a new cache's store which ranges are replicas. The cache is
+// published already, so it hears of any change that this walk misses.
+func (c *Cache) learnRoles() {
+	for i := range c.e.spans {
+		r := &c.e.spans[i]
+		r.mu.Lock()
+		c.store.SetReplica(r.id, r.role == roleReplica || r.role == roleCopying)
+		r.mu.Unlock()
+	}
 }
 
 func (e *Engine) cache(id cacheID) *Cache { return (*e.caches.Load())[id] }
