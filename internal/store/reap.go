@@ -114,3 +114,12 @@ func (s *Store) findGone(now clock.Time, gone []found) (_ []found, ended bool) {
 	r.debt.Store(int64(steps/lookCost - 2*len(gone)))
 	return gone, ended
 }
+
+// MayReap reports whether some entry may be gone. It takes no lock.
+func (s *Store) MayReap(now clock.Time) bool {
+	return now >= s.soonest.get() || s.reaper.passing.Load()
+}
+
+// Reap evicts a few entries that are gone, and reports whether there were any.
+// The caller holds no range's lock.
+func (s *Store) Reap() bool { return s.reap(true) != Room{} }
