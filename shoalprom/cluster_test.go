@@ -19,26 +19,25 @@ import (
 
 func TestSumsOverAClusterMatchItsTraffic(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		collectors, caches := make([]prometheus.Collector, 3), make([]*shoal.Cache[int], 3)
+		collectors := make([]prometheus.Collector, 3)
 		c := shoaltest.New(t, len(collectors), shoaltest.WithSetup(func(i int, n *shoal.Node) {
 			collectors[i] = NewCollector(n) // before Start, and before any cache
-			var err error
-			caches[i], err = shoal.NewCache[int](n, "users", shoal.CacheConfig{})
-			assert.NoError(t, err)
 		}))
 		const keys = 30
-		for _, users := range caches {
+		for i := range collectors {
+			users := shoaltest.Cache[int](c, i, "users", shoal.CacheConfig{})
 			for k := range keys {
 				_, err := users.GetOrLoad(t.Context(), secretKey+strconv.Itoa(k), func(context.Context) (int, error) {
-					time.Sleep(2 * time.Second)
+					time.Sleep(20 * time.Millisecond)
 					return k, nil
 				})
 				require.NoError(t, err)
 			}
 		}
 		time.Sleep(time.Second) // for the last load to be replicated
+		series := scrape(t, collectors...)
 		total := func(name, suffix string) (sum float64) {
-			for id, v := range scrape(t, collectors...) {
+			for id, v := range series {
 				require.NotContains(t, id, secretKey)
 				last := id[strings.LastIndex(id, " ")+1:]
 				if strings.HasPrefix(id, name+" ") && (last == suffix || suffix == "" && strings.Contains(last, "=")) {
@@ -61,7 +60,7 @@ func TestSumsOverAClusterMatchItsTraffic(t *testing.T) {
 		} {
 			assert.Equal(t, want, total(name, ""), name)
 		}
-		assert.InDelta(t, 2*keys, total("shoal_cache_load_duration_seconds", "sum"), 0.01)
+		assert.InDelta(t, 0.02*keys, total("shoal_cache_load_duration_seconds", "sum"), 0.001)
 		problems, err := testutil.CollectAndLint(collectors[0])
 		require.NoError(t, err)
 		assert.Empty(t, problems)
@@ -69,6 +68,7 @@ func TestSumsOverAClusterMatchItsTraffic(t *testing.T) {
 		lost := c.Node(2).Stats().Slots.Owned
 		c.Crash(2)
 		c.WaitSettled()
+		series = scrape(t, collectors...)
 		assert.EqualValues(t, lost, total("shoal_slot_failovers_total", ""))
 		assert.EqualValues(t, 2, total("shoal_ready", ""), "a closed node can still be scraped")
 	})
