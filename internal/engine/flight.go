@@ -7,6 +7,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/meter"
@@ -17,8 +18,8 @@ import (
 // A caller joins only the flight that the owner has just named as the lease's
 // holder, so one who arrives after a Set or Delete never gets an older result.
 type flight struct {
-	token uint64 // zero if it has no lease, because no owner could be reached
-	keys  []string
+	token uint64   // zero if it has no lease, because no owner could be reached
+	keys  []string // sorted
 
 	loaded chan struct{} // closed once values and err are set
 	done   chan struct{} // closed once the owners have been told too
@@ -35,6 +36,7 @@ type flights struct {
 	mu         sync.Mutex
 	keys       map[string]*loadState
 	refreshing map[string]bool
+	endings    atomic.Uint64 // counts the leases heard to end; changed under mu
 }
 
 // loadState exists while any caller or flight is at work on its key. Callers
@@ -44,6 +46,7 @@ type loadState struct {
 	flights []*flight // the latest few
 	ended   uint64    // the lease that ended last
 	absent  bool      // and found no record
+	ending  uint64    // the count of endings then
 	changed signal
 }
 
@@ -89,7 +92,7 @@ func (f *flights) ended(key string, token uint64, absent bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if s := f.keys[key]; s != nil {
-		s.ended, s.absent = token, absent
+		s.ended, s.absent, s.ending = token, absent, f.endings.Add(1)
 		s.changed.fire()
 	}
 }
@@ -105,9 +108,9 @@ func closed(ch <-chan struct{}) bool {
 
 // loadChain is the loads that a context is inside of, to tell a cycle.
 type loadChain struct {
-	outer *loadChain
-	cache *Cache
-	keys  []string
+	outer  *loadChain
+	cache  *Cache
+	flight *flight
 }
 
 type loadChainKey struct{}
@@ -118,9 +121,10 @@ func chainOf(ctx context.Context) *loadChain {
 }
 
 func (chain *loadChain) check(c *Cache, keys []string) error {
-	for ; chain != nil; chain = chain.outer {
+	// A context may outlive its load, and then nothing further out waits for it.
+	for ; chain != nil && !closed(chain.flight.loaded); chain = chain.outer {
 		for i := 0; chain.cache == c && i < len(keys); i++ {
-			if _, found := slices.BinarySearch(chain.keys, keys[i]); found {
+			if _, found := slices.BinarySearch(chain.flight.keys, keys[i]); found {
 				return fmt.Errorf("shoal: a loader of cache %q asked for key %q, which it is itself loading; break the cycle", c.name, keys[i])
 			}
 		}
@@ -150,7 +154,7 @@ func (c *Cache) fly(ctx context.Context, fl *flight, spec *LoadSpec, delay time.
 	if delay > 0 {
 		e.await(e.ctx, e.within(min(delay, time.Second)), nil) // the source has been failing
 	}
-	ctx, release := e.bound(context.WithValue(ctx, loadChainKey{}, &loadChain{outer: chainOf(ctx), cache: c, keys: fl.keys}))
+	ctx, release := e.bound(context.WithValue(ctx, loadChainKey{}, &loadChain{outer: chainOf(ctx), cache: c, flight: fl}))
 	defer release()
 	ctx, cancel := context.WithTimeout(ctx, spec.Timeout)
 	defer cancel()

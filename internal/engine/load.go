@@ -106,11 +106,16 @@ func (c *Cache) acquire(ctx context.Context, deadline clock.Time, wanted Wanted,
 
 	var won []string
 	var delay time.Duration
+	var doubtful []Write
 	for _, w := range writes {
-		switch w.status {
-		case statusOK:
+		switch {
+		case w.status == statusOK && w.repeat:
+			// The first request may yet reach the owner, and revive this token's
+			// lease after a write has voided it. The next round has a new token.
+			doubtful = append(doubtful, Write{Kind: abandonLoad, Key: w.Key, expect: token})
+		case w.status == statusOK:
 			won, delay = append(won, w.Key), max(delay, time.Duration(w.Result))
-		case statusRefused, statusPresent:
+		case w.status == statusRefused, w.status == statusPresent:
 			g.others = append(g.others, w)
 		default:
 			g.unreached = append(g.unreached, w.Key)
@@ -123,12 +128,16 @@ func (c *Cache) acquire(ctx context.Context, deadline clock.Time, wanted Wanted,
 		c.flights.mu.Unlock()
 		c.launch(ctx, g.own, spec, delay)
 	}
+	if len(doubtful) > 0 {
+		c.tellOwners(doubtful, loadPoll)
+	}
 	return g
 }
 
 // round loads the keys that this caller wins before it waits for anyone else's,
 // so callers with overlapping keys cannot wait for each other.
 func (ld *loading) round() error {
+	endings := ld.c.flights.endings.Load()
 	g, err := ld.acquire()
 	if err != nil {
 		return err
@@ -142,7 +151,7 @@ func (ld *loading) round() error {
 	var stored []string
 	for _, w := range g.others {
 		if w.status == statusRefused {
-			if err := ld.follow(w.Key, uint64(w.Result), poll); err != nil {
+			if err := ld.follow(w.Key, uint64(w.Result), endings, poll); err != nil {
 				return err
 			}
 		}
@@ -201,7 +210,9 @@ func (ld *loading) share(fl *flight, keys ...string) error {
 }
 
 // follow waits for the holder of a key's lease, until it is time to ask again.
-func (ld *loading) follow(key string, holder uint64, poll clock.Time) error {
+// Only an ending heard since the owner was asked is news: a lease that has ended
+// on one owner lives on, with the same token, on its heir.
+func (ld *loading) follow(key string, holder, endings uint64, poll clock.Time) error {
 	f := &ld.c.flights
 	for {
 		f.mu.Lock()
@@ -210,12 +221,12 @@ func (ld *loading) follow(key string, holder uint64, poll clock.Time) error {
 		if i := slices.IndexFunc(s.flights, func(fl *flight) bool { return fl.token == holder }); i >= 0 {
 			local = s.flights[i]
 		}
-		ended, absent, changed := s.ended == holder, s.absent, s.changed.wait()
+		ended, absent, changed := s.ending > endings, s.ended == holder && s.absent, s.changed.wait()
 		f.mu.Unlock()
 		switch {
 		case local != nil:
 			return ld.share(local, key)
-		case ended && absent:
+		case absent:
 			delete(ld.wanted, key)
 			return nil
 		case ended || !ld.c.e.await(ld.ctx, poll, changed):
@@ -316,6 +327,8 @@ func (c *Cache) Refresh(ctx context.Context, wanted Wanted, spec *LoadSpec, earl
 	if len(wanted) == 0 {
 		return
 	}
+	// Nobody waits for a refresh, so it is part of no cycle.
+	ctx = context.WithValue(ctx, loadChainKey{}, (*loadChain)(nil))
 	e.spawn(func() {
 		keys := slices.Collect(maps.Keys(wanted))
 		f.enter(keys)
