@@ -1,0 +1,121 @@
+//go:build linux
+
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+	"time"
+)
+
+// A row is one event, and the requirements that go with it.
+type row struct {
+	name, event string
+	run         func(*cluster, *findings) error
+}
+
+func rows() []row {
+	return []row{
+		{"deploy", "Every node replaced in turn, with no pause between", deploy},
+		{"kill", "`kill -9` the oldest of three, settle, kill the next", killTwice},
+		{"return", "A killed node returns at once: empty, same name and address, no seeds", returnEmpty},
+		{"pause", "SIGSTOP for 5 s, then SIGCONT", pause},
+		{"linearizable", "Nodes join and leave while all read and write", linearizable},
+		{"ttl", "Entries with a TTL move and fail over", keepDeadlines},
+		{"split-drop", "A partition heals, `Quorum` 0, packets dropped", drop.split},
+		{"split-reject", "A partition heals, `Quorum` 0, packets rejected", reject.split},
+		{"quorum-drop", "A partition, `Quorum` 2 of 3, packets dropped", drop.quorum},
+		{"quorum-reject", "A partition, `Quorum` 2 of 3, packets rejected", reject.quorum},
+		{"overload-writes", "Ten times the callers it can serve: 64 KiB writes", replicatedWrites.overload},
+		{"overload-functions", "Ten times the callers it can serve: 1 ms functions", slowFunctions.overload},
+		{"deaf-peer", "A member reads nothing for 8 s, under 64 KiB writes", deafPeer},
+	}
+}
+
+func main() {
+	if err := run(); err != nil {
+		fmt.Fprintln(os.Stderr, "faults:", err)
+		os.Exit(1)
+	}
+}
+
+func run() error {
+	if path := os.Getenv(ledgerVariable); path != "" {
+		return serve(path)
+	}
+	verbose := flag.Bool("v", false, "show the nodes' logs")
+	flag.Usage = usage
+	flag.Parse()
+	chosen, err := choose(flag.Args())
+	if err != nil {
+		return err
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+
+	var all []*findings
+	for _, r := range chosen {
+		if ctx.Err() != nil {
+			break
+		}
+		began := time.Now()
+		f := runRow(ctx, r, *verbose)
+		all = append(all, f)
+		fmt.Fprintf(os.Stderr, "%s: %s after %.0f s\n", r.name, f.verdict(), time.Since(began).Seconds())
+	}
+	fmt.Print(table(all))
+	if slices.ContainsFunc(all, (*findings).missed) {
+		return errors.New("a requirement was missed")
+	}
+	return ctx.Err()
+}
+
+func usage() {
+	fmt.Fprintln(os.Stderr, "usage: faults [-v] [row ...]\n       faults [-v] soak [-for 20m] [-seed N] [-rate N]\n\nrows:")
+	for _, r := range rows() {
+		fmt.Fprintf(os.Stderr, "  %-20s%s\n", r.name, r.event)
+	}
+	fmt.Fprintln(os.Stderr)
+	flag.PrintDefaults()
+}
+
+func choose(names []string) ([]row, error) {
+	all := rows()
+	if len(names) == 0 {
+		return all, nil
+	}
+	if names[0] == "soak" {
+		r, err := soakRow(names[1:])
+		return []row{r}, err
+	}
+	var chosen []row
+	for _, name := range names {
+		i := slices.IndexFunc(all, func(r row) bool { return r.name == name })
+		if i < 0 {
+			return nil, fmt.Errorf("there is no row %q; -h lists them", name)
+		}
+		chosen = append(chosen, all[i])
+	}
+	return chosen, nil
+}
+
+func runRow(ctx context.Context, r row, verbose bool) *findings {
+	f := &findings{event: r.event}
+	c, err := newCluster(ctx, verbose)
+	if err == nil {
+		err = r.run(c, f)
+		err = errors.Join(err, c.close())
+	}
+	if errors.Is(err, errNoNamespaces) {
+		f.skipped = err.Error()
+	} else if err != nil {
+		f.require(false, "Runs to its end", "%v", err)
+	}
+	return f
+}
