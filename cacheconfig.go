@@ -12,7 +12,7 @@ import (
 
 // CacheConfig describes a cache on one node. Nodes may differ, as they do in a
 // deploy: each node's budget and policy rule its own memory, and the writer's TTL
-// applies.
+// applies. A duration under a millisecond is refused, as a number without its unit.
 type CacheConfig struct {
 	// TTL is how long an entry lives. With the default, 0, it does not expire.
 	TTL time.Duration
@@ -64,16 +64,16 @@ type Codec interface {
 // check returns cfg with its defaults, or everything that is wrong with it.
 func (cfg CacheConfig) check() (CacheConfig, error) {
 	p := problems{of: "CacheConfig"}
-	p.require(cfg.TTL >= 0, "TTL", "is %v; use a positive duration, or 0 for entries that do not expire", cfg.TTL)
+	p.duration("TTL", cfg.TTL)
 	p.require(cfg.MaxBytes >= 0, "MaxBytes", "is %d; use a positive number of bytes, or 0 for the default of 64 MiB", cfg.MaxBytes)
 	p.require(cfg.MaxEntries >= 0, "MaxEntries", "is %d; use a positive number, or 0 for no limit", cfg.MaxEntries)
 	_, err := cfg.Policy.MarshalText()
 	p.require(err == nil, "Policy", "is not valid: %v", err)
 	p.require(cfg.Jitter <= 1, "Jitter", "is %v; use a share of at most 1, 0 for the default, or a negative number for none", cfg.Jitter)
 	p.require(cfg.Beta < math.Inf(1), "Beta", "is %v; use a finite number, 0 for the default, or a negative one for none", cfg.Beta)
-	p.notNegative("StaleFor", cfg.StaleFor)
-	p.notNegative("NegativeTTL", cfg.NegativeTTL)
-	p.notNegative("LoadTimeout", cfg.LoadTimeout)
+	p.duration("StaleFor", cfg.StaleFor)
+	p.duration("NegativeTTL", cfg.NegativeTTL)
+	p.duration("LoadTimeout", cfg.LoadTimeout)
 
 	cfg.MaxBytes = cmp.Or(cfg.MaxBytes, 64<<20)
 	cfg.Jitter, cfg.Beta = cmp.Or(cfg.Jitter, 0.1), cmp.Or(cfg.Beta, 1)

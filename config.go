@@ -20,6 +20,7 @@ import (
 )
 
 // Config describes a node. The zero value is a lone node that opens no socket.
+// White space around a name, an address or a secret is ignored.
 type Config struct {
 	// Name is how the node is shown. The default is the host's name with a random
 	// suffix. A node that restarts under the same name is a new member.
@@ -40,7 +41,7 @@ type Config struct {
 	// Discovery is another source of peers, used besides Seeds.
 	Discovery gossip.Discovery
 	// Secrets authenticate and encrypt all traffic. The first is used and all are
-	// accepted, so that they can be rotated. White space around one is ignored.
+	// accepted, so that they can be rotated.
 	Secrets []string
 	// Insecure allows listening beyond loopback with no secret. Anyone who can
 	// reach the port can then read and change the cache.
@@ -103,7 +104,8 @@ const (
 // check returns cfg with its defaults, or everything that is wrong with it.
 func (cfg Config) check() (engine.Config, error) {
 	c := engine.Config{
-		Name: cmp.Or(cfg.Name, defaultName()), Cluster: cmp.Or(cfg.Cluster, "shoal"), Zone: cfg.Zone,
+		Name: cmp.Or(strings.TrimSpace(cfg.Name), defaultName()), Cluster: cmp.Or(strings.TrimSpace(cfg.Cluster), "shoal"),
+		Zone: strings.TrimSpace(cfg.Zone),
 		Addr: strings.TrimSpace(cfg.Addr), Advertise: strings.TrimSpace(cfg.Advertise),
 		Discovery: cfg.Discovery, Secrets: slices.Clone(cfg.Secrets),
 		Copies: cmp.Or(cfg.Copies, 2), Quorum: cfg.Quorum, MinReplicas: cfg.MinReplicas,
@@ -117,9 +119,10 @@ func (cfg Config) check() (engine.Config, error) {
 	p.require(c.Copies > 0 && c.Copies <= maxCopies, "Copies", "is %d; use 1 to %d, or 0 for the default", c.Copies, maxCopies)
 	p.require(c.Quorum >= 0, "Quorum", "is %d; use a majority of the members, or 0 to serve always", c.Quorum)
 	p.require(c.MinReplicas >= 0 && c.MinReplicas < max(c.Copies, 1), "MinReplicas", "is %d; use 0 to one less than Copies, which is %d", c.MinReplicas, c.Copies)
-	p.notNegative("MaxLag", c.MaxLag)
-	p.notNegative("Timeout", c.Timeout)
+	p.duration("MaxLag", c.MaxLag)
+	p.duration("Timeout", c.Timeout)
 	p.require(c.FailAfter >= minFailAfter && c.FailAfter <= maxFailAfter, "FailAfter", "is %v; use %v to %v, or 0 for the default", c.FailAfter, minFailAfter, maxFailAfter)
+	p.require(c.Dir == strings.TrimSpace(c.Dir), "Dir", "%q has white space around it; check the variable or file that it came from", c.Dir)
 	p.require(cfg.Shards >= 0 && cfg.Shards <= slot.Ranges, "Shards", "is %d; use 1 to %d, or 0 for the default", cfg.Shards, slot.Ranges)
 	if syncs := [...]disk.Sync{disk.SyncEverySecond, disk.SyncAlways, disk.SyncNever}; int(cfg.Fsync) < len(syncs) {
 		c.Sync = syncs[cfg.Fsync]
@@ -177,8 +180,10 @@ func (p *problems) require(ok bool, field, format string, args ...any) {
 	}
 }
 
-func (p *problems) notNegative(field string, d time.Duration) {
+// duration refuses a negative d, and one so short that its unit must be missing.
+func (p *problems) duration(field string, d time.Duration) {
 	p.require(d >= 0, field, "is %v; use a positive duration, or 0 for the default", d)
+	p.require(d <= 0 || d >= time.Millisecond, field, "is only %v; use 1ms or more, and give a number its unit, as in %d * time.Second", d, int64(d))
 }
 
 func (p *problems) err() error { return errors.Join(p.errs...) }
