@@ -30,7 +30,7 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 
 	var zero V
 	item, err := c.raw.Read(ctx, key, engine.ReadToLoad)
-	if err != nil && !engine.Unreachable(err) {
+	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
 		return zero, err
 	}
 	switch v, state := c.appraise(key, &item); state {
@@ -58,7 +58,7 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 // that it leaves out are left out of the result, and any that it adds are ignored.
 func (c *Cache[V]) GetOrLoadMany(ctx context.Context, keys []string, load func(ctx context.Context, missing []string) (map[string]V, error), opts ...WriteOption) (map[string]V, error) {
 	items, err := c.raw.ReadMany(ctx, keys, engine.ReadToLoad)
-	if err != nil && !engine.Unreachable(err) {
+	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
 		return nil, err
 	}
 	found := make(map[string]V, len(keys))
