@@ -6,6 +6,7 @@
 package stampede
 
 import (
+	"math"
 	"math/rand/v2"
 	"time"
 )
@@ -13,7 +14,7 @@ import (
 // Jitter cuts a positive ttl by a random amount, up to the given share of it,
 // so that keys loaded together do not expire together.
 func Jitter(ttl time.Duration, share float64) time.Duration {
-	if ttl <= 0 || share <= 0 {
+	if ttl <= 0 || share <= 0 || math.IsNaN(share) {
 		return ttl
 	}
 	return max(ttl-time.Duration(float64(ttl)*min(share, 1)*rand.Float64()), 1)
