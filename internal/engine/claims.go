@@ -15,14 +15,16 @@ import (
 
 // cluster is what a node knows of the others. Engine.mu guards it.
 type cluster struct {
-	peers     map[mesh.ID]*peer // everyone alive, this node included
-	members   []*peer           // the same, oldest first, as of the last control round
-	table     []route           // by range
-	lostAt    clock.Time        // when a member last vanished without a goodbye
-	converged bool              // this node has nothing left to copy, move or drop
-	replan    bool              // as coordinator: ranges have changed hands unplanned
-	short     int               // owned ranges that lack copies since a member was lost
-	hadDisk   bool              // Start read copies from disk
+	peers        map[mesh.ID]*peer // everyone alive, this node included
+	members      []*peer           // the same, oldest first, as of the last control round
+	table        []route           // by range
+	lostAt       clock.Time        // when a member last vanished without a goodbye
+	nextRound    clock.Time        // when the ranges are looked over though nothing has happened
+	converged    bool              // this node has nothing left to copy, move or drop
+	replan       bool              // as coordinator: ranges have changed hands unplanned
+	short        int               // owned ranges that lack copies since a member was lost
+	suspiciousAt clock.Time        // since when ranges have been suspect, or zero
+	hadDisk      bool              // Start read copies from disk
 }
 
 // peer is a live member.
@@ -69,6 +71,10 @@ type route struct {
 	orphans  bool
 	former   *peer // the last owner, if there is none
 	vacantAt clock.Time
+
+	// A stranger's claim, with this root, is not believed until then.
+	doubted   uint64
+	doubtTill clock.Time
 }
 
 // The caller of every method below holds e.mu, unless it says otherwise.
@@ -86,6 +92,10 @@ func (e *Engine) peer(m mesh.Member) *peer {
 
 // present reports whether p's claims are up to date.
 func (e *Engine) present(p *peer) bool { return p == e.self || p.announced }
+
+func (e *Engine) allPresent() bool {
+	return !slices.ContainsFunc(e.members, func(p *peer) bool { return !e.present(p) })
+}
 
 func (e *Engine) links() (links []*link) {
 	for _, p := range e.peers {
@@ -123,7 +133,11 @@ type news struct {
 
 // gather notes r's claim if it has changed. The caller holds r.mu too.
 func (n *news) gather(r *span) {
+	if r.role != roleOwner && !r.orphaned && !r.claimed {
+		return
+	}
 	r.claim(&n.scratch)
+	r.claimed = n.scratch.Line != 0
 	if old := r.e.self.claims[r.id]; !old.equal(&n.scratch) {
 		c := n.scratch
 		c.Replicas = slices.Clone(c.Replicas)
@@ -155,20 +169,21 @@ func (l *link) takeClaims(notice claimsNotice) error {
 	p.announced = true
 	e.record(p, notice)
 
-	// A hand-over is over once the heir claims the range, which comes before
-	// its reply and before it asks this node to follow.
 	var n news
 	for _, c := range notice.Claims {
-		if own, ok := e.self.claims[c.Range]; ok && !own.Orphan && !c.Orphan && own.Line == c.Line && own.Epoch < c.Epoch {
-			r := &e.spans[c.Range]
-			r.mu.Lock()
-			if r.role == roleOwner && r.mute {
-				r.become(roleReplica, l)
-				e.totals.moves.Add(1)
-			}
+		r := &e.spans[c.Range]
+		r.mu.Lock()
+		switch owns := c.Line != 0 && !c.Orphan; {
+		case !owns && r.leader == l:
+			r.fed = false
+		case owns && r.role == roleOwner && r.mute && c.Line == r.at.History.Current().ID && c.Epoch > r.at.Offset.Epoch():
+			// A hand-over is over once the heir claims the range, which comes
+			// before its reply and before it asks this node to follow.
+			r.become(roleReplica, l)
+			e.totals.moves.Add(1)
 			n.gather(r)
-			r.mu.Unlock()
 		}
+		r.mu.Unlock()
 	}
 	e.publish(&n)
 	return nil
@@ -182,6 +197,9 @@ func (e *Engine) record(p *peer, notice claimsNotice) {
 	}
 	p.leaving = notice.Leaving
 	for _, c := range notice.Claims {
+		if notice.All {
+			e.doubt(c)
+		}
 		if c.Line == 0 {
 			delete(p.claims, c.Range)
 		} else {
@@ -190,7 +208,7 @@ func (e *Engine) record(p *peer, notice claimsNotice) {
 		e.reroute(&e.spans[c.Range])
 	}
 	e.rerouteClaims(old)
-	e.wakeControl.send()
+	e.stir()
 }
 
 func (e *Engine) rerouteClaims(claims map[slot.Range]claim) {
@@ -212,6 +230,8 @@ func (e *Engine) reroute(r *span) {
 			next.former, next.vacantAt = rt.owner, e.clock.Now()
 		}
 	}
+	next.doubted, next.doubtTill = rt.doubted, rt.doubtTill
+	next.disputed = next.disputed || next.owner != nil && next.claim.Root == rt.doubted && rt.doubtTill != 0
 	*rt = next
 
 	var to *link

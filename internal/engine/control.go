@@ -2,10 +2,20 @@ package engine
 
 import (
 	"slices"
+	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/mesh"
 )
+
+// quietRound is how often a node with nothing to do looks over its ranges.
+const quietRound = 500 * time.Millisecond
+
+// stir has the control loop look over the ranges now.
+func (e *Engine) stir() {
+	e.stirred.Store(true)
+	e.wakeControl.send()
+}
 
 // control is one round of the loop that every node runs: it reads the view,
 // takes each range one step towards the plan, and publishes what has changed.
@@ -13,8 +23,18 @@ func (e *Engine) control() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	now := e.clock.Now()
+	// A peer names the members that it reaches before it answers a ping, so the
+	// view must be read after the quorum.
+	quorate := e.suspiciousAt != 0 && e.mesh.Load().HasQuorum()
 	e.readView(now)
 	e.forgetLapsed(now)
+	if quorate {
+		e.clearSuspicion()
+	}
+	if stirred := e.stirred.Swap(false); !stirred && e.converged && now < e.nextRound {
+		return
+	}
+	e.nextRound = now.Add(quietRound)
 
 	p := e.currentPlan()
 	round := convergence{e: e, plan: p, now: now, done: p != nil}
@@ -22,8 +42,14 @@ func (e *Engine) control() {
 	var journal int64
 	for i := range e.spans {
 		r := &e.spans[i]
+		if rt := &e.table[i]; rt.doubtTill != 0 {
+			if round.done = false; now > rt.doubtTill {
+				e.endDoubt(r)
+			}
+		}
 		r.mu.Lock()
 		r.lapse(now)
+		round.done = round.done && r.fence == 0
 		switch r.role {
 		case roleOwner:
 			round.lead(r)
@@ -70,6 +96,7 @@ func (e *Engine) readView(now clock.Time) {
 		}
 		e.changed.fire()
 		e.wakeLeader.send()
+		e.stir()
 	}
 	if len(e.peers) == len(e.members) {
 		return
@@ -84,7 +111,7 @@ func (e *Engine) readView(now clock.Time) {
 			e.lostAt = now
 		}
 		e.rerouteClaims(p.claims)
-		e.wakeControl.send()
+		e.stir()
 	}
 }
 
@@ -119,7 +146,7 @@ func (e *Engine) startLeaving() {
 	defer e.mu.Unlock()
 	e.self.leaving = true
 	announce(opClaims, claimsNotice{Leaving: true}, e.links()...)
-	e.wakeControl.send()
+	e.stir()
 	e.wakeLeader.send()
 }
 

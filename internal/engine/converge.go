@@ -151,23 +151,17 @@ func (c *convergence) choose(r *span) (heir bool) {
 // follow looks after a copy that this node holds for another. One that no owner
 // is feeding is an orphan, for the coordinator to promote, merge or drop.
 func (c *convergence) follow(r *span) {
-	var owner *peer
-	if r.leader != nil {
-		owner = c.e.peers[r.leader.Member.ID]
-	}
-	if owner != nil && owner.link == r.leader {
-		if claim, ok := owner.claims[r.id]; ok && !claim.Orphan {
-			r.unledAt, r.orphaned = 0, false
-			c.done = c.done && slices.Contains(claim.Replicas, c.e.self.ID)
-			return
-		}
+	if rt := &c.e.table[r.id]; r.fed && r.leader != nil && rt.owner != nil && rt.owner.link == r.leader {
+		r.unledAt, r.orphaned = 0, false
+		c.done = c.done && slices.Contains(rt.claim.Replicas, c.e.self.ID)
+		return
 	}
 	c.done = false
 	if r.unledAt == 0 {
 		r.unledAt = c.now
 	}
 	switch {
-	case owner != nil && c.now.Sub(r.unledAt) < c.e.cfg.FailAfter/2:
+	case r.leader != nil && c.e.peers[r.leader.Member.ID] != nil && c.now.Sub(r.unledAt) < c.e.cfg.FailAfter/2:
 		// A link is being redialled, or a new owner is about to call.
 	case r.role == roleCopying:
 		r.discard()

@@ -59,8 +59,7 @@ func (e *Engine) review() (*inquiry, time.Duration) {
 	defer e.mu.Unlock()
 	now := e.clock.Now()
 	e.readView(now)
-	if e.coordinator() != e.self || !e.valid(now) || len(e.peers) != len(e.members) ||
-		slices.ContainsFunc(e.members, func(p *peer) bool { return !e.present(p) }) {
+	if e.coordinator() != e.self || !e.valid(now) || len(e.peers) != len(e.members) || !e.allPresent() {
 		return nil, 0
 	}
 	in := &inquiry{e: e, patient: e.awaitingDisks(now)}
@@ -129,7 +128,7 @@ func (in *inquiry) run() bool {
 	}
 	// Copies are dropped only once every base has absorbed what it must of them.
 	in.all(func(w *witness) bool {
-		end := verdict{Token: in.token, Release: in.ranges}
+		end := verdict{Token: in.token, Release: in.ranges, Settled: ok}
 		if ok {
 			end.Drops = w.verdict.Drops
 		}

@@ -95,6 +95,7 @@ type Engine struct {
 	changed      signal // routes or claims have changed
 	acked        signal // a replica has acknowledged a batch
 	wakeControl  nudge
+	stirred      atomic.Bool // something has happened since the last control round
 	wakeLeader   nudge
 	controlOnAck atomic.Bool // the control loop wants to hear of the next acknowledgement
 	totals       totals

@@ -146,7 +146,7 @@ func (f *feed) meet(work []*follower, dismissed []slot.Range) error {
 		f.place(fo, reply.Standings[i])
 		fo.r.mu.Unlock()
 	}
-	e.wakeControl.send()
+	e.stir()
 	return nil
 }
 

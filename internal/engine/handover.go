@@ -52,7 +52,7 @@ func (e *Engine) handOver(heir *link, spans []*span) {
 		r.moving = false
 		r.mu.Unlock()
 	}
-	e.wakeControl.send()
+	e.stir()
 }
 
 // bequeath moves one batch. Leases end and the followers catch up while calls go

@@ -246,6 +246,9 @@ func (ev events) Linked(s *mesh.Session) wire.Handler {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.enrol(l)
+	if !e.mesh.Load().HasQuorum() {
+		e.suspectAll()
+	}
 	p := e.peer(s.Member)
 	p.link, p.last, p.announced = l, l, false
 	for _, c := range *e.caches.Load() {
@@ -256,7 +259,7 @@ func (ev events) Linked(s *mesh.Session) wire.Handler {
 		announce(opPlan, e.self.plan, l)
 	}
 	e.spawn(l.feed.run)
-	e.wakeControl.send()
+	e.stir()
 	return l
 }
 
@@ -270,11 +273,11 @@ func (ev events) Unlinked(s *mesh.Session) {
 		p.link, p.announced, p.unlinkedAt = nil, false, e.clock.Now()
 		e.rerouteClaims(p.claims)
 	}
-	e.wakeControl.send()
+	e.stir()
 }
 
 // Changed has the control loop read the view.
-func (ev events) Changed() { ev.e.wakeControl.send() }
+func (ev events) Changed() { ev.e.stir() }
 
 // enrol gives a link the least used mark. The caller holds e.mu.
 func (e *Engine) enrol(l *link) {

@@ -156,6 +156,7 @@ func (r *span) restartSlowest(now clock.Time) {
 	}
 	r.lose(slowest, now)
 	r.follow(slowest.id, slowest.link)
+	r.e.stir()
 }
 
 // head describes the copy, for the start of a snapshot.

@@ -36,7 +36,7 @@ func (l *link) takePlan(p *plan) error {
 	if from := e.peers[l.Member.ID]; from != nil {
 		from.plan = p
 	}
-	e.wakeControl.send()
+	e.stir()
 	return nil
 }
 
@@ -114,5 +114,5 @@ func (e *Engine) makePlan() {
 	}
 	e.self.plan, e.replan = p, false
 	announce(opPlan, p, e.links()...)
-	e.wakeControl.send()
+	e.stir()
 }

@@ -53,7 +53,7 @@ func (l *link) serveFollow(q followRequest) (a followReply) {
 		a.Standings = append(a.Standings, r.attach(l, f))
 		r.mu.Unlock()
 	}
-	e.wakeControl.send()
+	e.stir()
 	e.changed.fire()
 	return a
 }
@@ -73,11 +73,12 @@ func (r *span) attach(l *link, f following) standing {
 	if r.role != roleReplica || r.recovered && !resume {
 		r.discard()
 		r.become(roleCopying, l)
+		r.fed = true
 		return standing{Accepted: true}
 	}
 	// Until its snapshot begins, an old copy is better than none if the owner dies.
 	r.become(roleReplica, l)
-	r.mute = !resume
+	r.fed, r.mute = true, !resume
 	r.refresh()
 	return standing{Accepted: true, Resume: resume, Offset: r.at.Offset}
 }
@@ -164,6 +165,7 @@ func (r *span) absorb(from *link, rec *record, now clock.Time) status {
 func (r *span) overflow(from *link) status {
 	if r.leader == from {
 		r.discard()
+		r.e.stir()
 	}
 	return statusFull
 }
@@ -227,8 +229,10 @@ func (r *span) absorbTurn(from *link, rec *record, edits []edit, now clock.Time)
 }
 
 func (r *span) beginCopy(from *link, h *head, now clock.Time) {
+	fed := r.fed
 	r.discard()
 	r.become(roleCopying, from)
+	r.fed = fed
 	r.at, r.lastWrite, r.lineBegan = h.At, now-clock.Time(h.Idle), now-clock.Time(h.Age)
 	for _, m := range h.Marks {
 		r.mark(m, now)

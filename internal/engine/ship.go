@@ -225,6 +225,6 @@ func (f *feed) acknowledge(parts []part, failures *reader, now clock.Time) {
 	clear(parts)
 	e.totals.lastAck.Store(int64(now))
 	if e.acked.fire(); changed || e.controlOnAck.Load() {
-		e.wakeControl.send()
+		e.stir()
 	}
 }

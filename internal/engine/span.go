@@ -53,10 +53,12 @@ type span struct {
 	recent    *recentIDs
 	inherited *recentIDs // recent, as it was at the last failover
 	recovered bool       // read from disk, and not used since
+	claimed   bool       // peers have been told of it
 	tenure    uint64     // changes with the role
 
 	// What keeps an owner from serving.
 	undisputed bool       // every claim in sight agrees that this node owns the range
+	suspect    bool       // it was owned while the node had no quorum, and may have been given to another
 	frozen     bool       // a hand-over has stopped writes
 	mute       bool       // a hand-over or a merge has stopped reads too; on a replica, it awaits a snapshot
 	fence      uint64     // the survey that holds the range still
@@ -77,6 +79,7 @@ type span struct {
 
 	// As replica.
 	leader   *link
+	fed      bool       // leader counts this node among its followers
 	unledAt  clock.Time // since when no owner has fed it
 	orphaned bool
 
@@ -100,7 +103,7 @@ func (r *span) refresh() {
 	var flags uint32
 	switch {
 	case r.fence != 0 || r.mute || r.e.stopping():
-	case r.role == roleOwner && r.undisputed:
+	case r.role == roleOwner && r.undisputed && !r.suspect:
 		flags = accessOwner
 	case r.role == roleReplica && r.leader != nil && r.leader == r.e.routes[r.id].Load():
 		flags = accessReplica
@@ -119,7 +122,7 @@ func (r *span) become(role role, leader *link) {
 	}
 	r.role, r.leader = role, leader
 	r.tenure++
-	r.recovered, r.orphaned, r.mute, r.unledAt = false, false, false, 0
+	r.recovered, r.orphaned, r.mute, r.fed, r.unledAt = false, false, false, false, 0
 	r.refresh()
 	for _, c := range *r.e.caches.Load() {
 		c.store.SetReplica(r.id, leader != nil)
@@ -139,7 +142,7 @@ func (r *span) resign() {
 	}
 	r.followers, r.receipts, r.refusals = nil, nil, nil
 	r.loads = stampede.Leases[cacheKey]{}
-	r.frozen, r.undisputed = false, false
+	r.frozen, r.undisputed, r.suspect = false, false, false
 	r.trim()
 }
 

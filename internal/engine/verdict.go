@@ -55,6 +55,7 @@ func (e *Engine) serveSurvey(q surveyRequest) (a surveyReply) {
 		}
 		r.mu.Unlock()
 	}
+	e.stir()
 	return a
 }
 
@@ -101,6 +102,7 @@ type verdict struct {
 	Takes       []take
 	Drops       []drop
 	Release     []slot.Range
+	Settled     bool // the inquiry succeeded
 }
 
 // take makes a member the owner of a range, on a new line.
@@ -128,7 +130,7 @@ func (e *Engine) serveVerdict(v verdict) verdictReply {
 		}
 	}
 	e.changed.fire()
-	e.wakeControl.send()
+	e.stir()
 	return verdictReply{Taken: len(taken)}
 }
 
@@ -160,6 +162,9 @@ func (e *Engine) enact(v verdict) (taken []take) {
 			r.refresh()
 		}
 		r.mu.Unlock()
+		if v.Settled {
+			e.endDoubt(r)
+		}
 	}
 	return taken
 }

@@ -146,9 +146,14 @@ func (w *world) partition() {
 
 func (w *world) heal() {
 	w.tell("heal")
-	for i := range w.c.Len() {
-		for j := range w.c.Len() {
+	gradually := w.rand.IntN(2) == 0
+	for _, i := range w.rand.Perm(w.c.Len()) {
+		for j := range i {
 			w.c.Net.Mend(w.c.Host(i), w.c.Host(j))
+			w.c.Net.Mend(w.c.Host(j), w.c.Host(i))
+			if gradually {
+				w.pass(failAfter / 8)
+			}
 		}
 	}
 }
