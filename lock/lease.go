@@ -1,8 +1,10 @@
 package lock
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -15,6 +17,7 @@ type Lease struct {
 	keys   []string // the lock's name
 	holder uint64   // random; by it the owner knows a repeated request
 	token  uint64
+	began  time.Time // when it was first asked for
 
 	mu sync.Mutex
 	// The owner started counting ttl no earlier than asked, so the lease lasts
@@ -81,7 +84,7 @@ func (l *Lease) claim(ctx context.Context, req request) (answer, error) {
 		asked := time.Now()
 		a, _, err := l.call(ctx, req)
 		if err != nil && renewals > 0 {
-			err = errors.Join(shoal.ErrUnknownOutcome, err)
+			err = inDoubt(ctx, err)
 		}
 		if err != nil || !a.OK {
 			return a, err
@@ -98,22 +101,31 @@ func (l *Lease) claim(ctx context.Context, req request) (answer, error) {
 // request is safe to repeat.
 func (l *Lease) call(ctx context.Context, req request) (a answer, repeated bool, err error) {
 	req.Holder = l.holder
-	var lost error
-	for range 1 + maxRepeats {
-		a, err = l.ask.Call(ctx, l.keys, req)
-		switch {
-		case err == nil:
-			return a, lost != nil, nil
-		case !errors.Is(err, shoal.ErrUnknownOutcome) && lost != nil:
-			// err says that nothing was applied, which is not known.
-			if errors.Is(err, shoal.ErrClosed) {
-				lost = errors.Join(lost, err)
-			}
-			return a, true, errors.Join(lost, ctx.Err())
-		case !errors.Is(err, shoal.ErrUnknownOutcome) || errors.Is(err, context.DeadlineExceeded) || ctx.Err() != nil:
-			return a, lost != nil, err
+	for repeats := 0; ; repeats++ {
+		if req.Op == opWait {
+			req.Waited = time.Since(l.began)
 		}
-		lost = err
+		a, err = l.ask.Call(ctx, l.keys, req)
+		if err != nil && repeats > 0 {
+			err = inDoubt(ctx, err)
+		}
+		over := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, shoal.ErrClosed) || ctx.Err() != nil
+		if !errors.Is(err, shoal.ErrUnknownOutcome) || over || repeats == maxRepeats {
+			return a, repeats > 0, err
+		}
 	}
-	return a, true, err
+}
+
+// inDoubt rewords the error of a call that followed one which may have been
+// applied, so that it no longer says that nothing was.
+func inDoubt(ctx context.Context, err error) error {
+	switch {
+	case errors.Is(err, shoal.ErrUnknownOutcome):
+		return err
+	case errors.Is(err, shoal.ErrUnavailable):
+		err = cmp.Or(ctx.Err(), context.DeadlineExceeded)
+	case errors.Is(err, shoal.ErrNoQuorum), errors.Is(err, shoal.ErrNoReplicas):
+		return errors.Join(fmt.Errorf("%w (too few members are in reach to find out)", shoal.ErrUnknownOutcome), ctx.Err())
+	}
+	return fmt.Errorf("%w (%w)", shoal.ErrUnknownOutcome, err)
 }

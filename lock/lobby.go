@@ -1,6 +1,7 @@
 package lock
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -24,9 +25,10 @@ const (
 // lobby is the waiters for the locks that one node owns. It is not replicated:
 // each waiter says how long it has waited, so a new owner rebuilds the same lines.
 type lobby struct {
-	mu      sync.Mutex
-	lines   map[string]*line // none is empty
-	waiters int
+	mu       sync.Mutex
+	lines    map[string]*line // none is empty
+	waiters  int
+	arrivals uint64
 	// barred has those who have withdrawn, and until when a request of theirs
 	// that was overtaken could still arrive.
 	barred  map[uint64]time.Time
@@ -37,10 +39,11 @@ type lobby struct {
 type line struct{ waiters []*waiter }
 
 type waiter struct {
-	holder uint64
-	since  time.Time
-	until  time.Time     // when its refusal is sent
-	wake   chan struct{} // closed to send it sooner, and then nil
+	holder  uint64
+	since   time.Time
+	arrival uint64        // breaks ties
+	until   time.Time     // when its refusal is sent
+	wake    chan struct{} // closed to send it sooner, and then nil
 }
 
 func (w *waiter) rouse(now time.Time) {
@@ -81,30 +84,38 @@ func (b *lobby) join(name string, req request, left time.Duration, now time.Time
 		ln = &line{}
 		b.lines[strings.Clone(name)] = ln
 	}
-	i := ln.find(req.Holder)
-	if i < 0 {
-		if i = b.insert(ln, &waiter{holder: req.Holder, since: now.Add(-req.Waited)}, now); i < 0 {
-			return nil, 0
+	// A request that was held up on its way, as in a failover, understates the
+	// wait, so the earliest start that any has implied is the one to keep.
+	w, d := &waiter{holder: req.Holder, since: now.Add(-req.Waited)}, longestPark
+	if i := ln.find(req.Holder); i >= 0 {
+		if ln.waiters[i].since.Before(w.since) {
+			w.since = ln.waiters[i].since
 		}
+		w.arrival = ln.waiters[i].arrival
+		b.remove(ln, i, now)
+	} else {
+		b.arrivals++
+		w.arrival = b.arrivals
 	}
-	w, d := ln.waiters[i], longestPark
+	i := b.insert(ln, w, now)
+	if i < 0 {
+		return nil, 0
+	}
 	if i == 0 {
 		d = min(d, left)
 	} else if ln.prompt(left, now); left < d {
 		// The first in line may have vanished, and then this one could be next.
 		d = min(d, ln.waiters[0].until.Add(grace).Sub(now))
 	}
-	w.rouse(now) // in case an earlier request of its own is still held
 	w.wake, w.until = make(chan struct{}), now.Add(d)
 	return w.wake, d
 }
 
 // insert returns w's place. If there is no room, the last in line goes without.
 func (b *lobby) insert(ln *line, w *waiter, now time.Time) int {
-	i := len(ln.waiters)
-	for i > 0 && w.since.Before(ln.waiters[i-1].since) {
-		i--
-	}
+	i, _ := slices.BinarySearchFunc(ln.waiters, w, func(a, b *waiter) int {
+		return cmp.Or(a.since.Compare(b.since), cmp.Compare(a.arrival, b.arrival))
+	})
 	if n := len(ln.waiters); n >= maxLine || b.waiters >= maxWaiters {
 		if i == n {
 			return -1

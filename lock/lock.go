@@ -95,7 +95,7 @@ func (l *Locker) TryAcquire(ctx context.Context, name string, ttl time.Duration)
 }
 
 func (l *Locker) newLease(name string) *Lease {
-	return &Lease{ask: l.ask, keys: []string{name}, holder: rand.Uint64()}
+	return &Lease{ask: l.ask, keys: []string{name}, holder: rand.Uint64(), began: time.Now()}
 }
 
 func checkTTL(ttl time.Duration) error {
@@ -109,11 +109,11 @@ func checkTTL(ttl time.Duration) error {
 // until there is reason to ask again.
 func (l *Lease) wait(ctx context.Context, ttl time.Duration) error {
 	const firstBackoff, maxBackoff = 10 * time.Millisecond, longestPark
-	began, backoff, obstacle := time.Now(), firstBackoff, ErrHeld
+	backoff, obstacle := firstBackoff, ErrHeld
 	for {
 		attempt, cancel := context.WithTimeout(context.WithoutCancel(ctx), attemptTimeout)
 		stop := context.AfterFunc(ctx, cancel)
-		a, err := l.claim(attempt, request{Op: opWait, TTL: ttl, Waited: time.Since(began)})
+		a, err := l.claim(attempt, request{Op: opWait, TTL: ttl})
 		stop()
 		cancel()
 		switch {
@@ -125,7 +125,7 @@ func (l *Lease) wait(ctx context.Context, ttl time.Duration) error {
 		case err == nil:
 			obstacle = ErrHeld
 			sleep(ctx, longestPark)
-		case passing(err) && !errors.Is(err, shoal.ErrClosed):
+		case passing(err):
 			obstacle = err
 			sleep(ctx, backoff)
 			backoff = min(2*backoff, maxBackoff)
@@ -140,6 +140,11 @@ func (l *Lease) wait(ctx context.Context, ttl time.Duration) error {
 
 // passing reports whether err may end by itself.
 func passing(err error) bool {
+	for _, lasting := range []error{shoal.ErrClosed, shoal.ErrUnknownFunc, shoal.ErrFull} {
+		if errors.Is(err, lasting) {
+			return false
+		}
+	}
 	return errors.Is(err, shoal.ErrUnknownOutcome) || errors.Is(err, shoal.ErrUnavailable) ||
 		errors.Is(err, shoal.ErrNoQuorum) || errors.Is(err, shoal.ErrNoReplicas) || errors.Is(err, context.DeadlineExceeded)
 }
