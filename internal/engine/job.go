@@ -166,6 +166,12 @@ func (j *job) returned(st status, result string) {
 		j.conclude(outcome, st, result)
 		return
 	}
+	j.linger(outcome, rc, st, result)
+}
+
+// linger concludes a job that has to wait: for its commit, for the replicas, or
+// because it is parked.
+func (j *job) linger(outcome status, rc *receipt, st status, result string) {
 	j.aside(func() {
 		for outcome.waits() {
 			if outcome = j.r.unblock(j.ctx, j.deadline, outcome, j.edits); outcome == statusOK {
@@ -285,8 +291,8 @@ func (j *job) abort() bool {
 	if was == txRunning {
 		j.r.leaveGates(j.gates...)
 		j.finish(statusFailed, j.fn.encodeError(fmt.Errorf(
-			"shoal: function %q did not return in time, and changed nothing; it must not block, nor use the cache but through its Tx: %w",
-			j.fn.name, context.DeadlineExceeded)))
+			"shoal: function %q did not return in time, and changed nothing; it must not block, nor use the cache but through its Tx (%w: %w)",
+			j.fn.name, ErrUnavailable, context.DeadlineExceeded)))
 	}
 	return was != txOver
 }
