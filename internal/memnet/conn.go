@@ -96,6 +96,7 @@ func (c *conn) Write(b []byte) (n int, err error) {
 			c.out.wait(next, c.writeBy)
 		default:
 			step := min(room, len(b)-n)
+			c.proc.net.tap(b[n : n+step])
 			c.out.write(b[n : n+step])
 			if n += step; n == len(b) {
 				return n, nil

@@ -5,6 +5,7 @@ import "time"
 // faults is what is wrong with a path.
 type faults struct {
 	cut   bool
+	shut  bool // a firewall rejects
 	delay time.Duration
 	rate  int     // bytes a second; 0: no limit
 	loss  float64 // share of UDP packets
@@ -117,7 +118,24 @@ func (n *Net) Reset(a, b *Host) {
 	}
 }
 
-// Heal ends every cut, delay, throttle and loss. Frozen processes stay frozen.
+// Reject puts a firewall between two hosts, until Heal. It resets their
+// connections, refuses their dials and loses their packets, so to each the
+// other looks like a host whose processes have crashed.
+func (n *Net) Reject(a, b *Host) {
+	n.alter(a, b, func(f *faults) { f.shut = true })
+	n.alter(b, a, func(f *faults) { f.shut = true })
+	n.Reset(a, b)
+}
+
+// Tap shows see every packet and every write to a stream. It is called with the
+// network locked, and must neither use the network nor keep the bytes.
+func (n *Net) Tap(see func([]byte)) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.tap = see
+}
+
+// Heal ends every cut, firewall, delay, throttle and loss. Frozen processes stay frozen.
 func (n *Net) Heal() {
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -34,12 +34,14 @@ type Net struct {
 	names   map[string][]netip.Addr
 	paths   map[[2]*Host]*path
 	loss    float64
+	tap     func([]byte)
 }
 
 // New returns an empty network. The seed decides which packets are lost.
 func New(seed uint64) *Net {
 	n := &Net{
 		rand:  rand.New(rand.NewPCG(seed, 0)),
+		tap:   func([]byte) {},
 		hosts: make(map[netip.Addr]*Host),
 		names: make(map[string][]netip.Addr),
 		paths: make(map[[2]*Host]*path),

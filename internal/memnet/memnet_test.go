@@ -325,3 +325,29 @@ func BenchmarkRoundTrip(b *testing.B) {
 		}
 	}
 }
+
+func TestAFirewallResetsAndRefusesUntilItIsHealed(t *testing.T) {
+	bubble(t, func(t *testing.T, p *pair) {
+		p.Reject(p.a, p.b)
+		_, err := p.server.Read(make([]byte, 1))
+		require.ErrorIs(t, err, syscall.ECONNRESET)
+		_, err = p.pa.Dial(t.Context(), serverAddr)
+		require.ErrorIs(t, err, syscall.ECONNREFUSED)
+		p.Heal()
+		_, err = p.pa.Dial(t.Context(), serverAddr)
+		require.NoError(t, err)
+	})
+}
+
+func TestATapSeesStreamsAndPackets(t *testing.T) {
+	bubble(t, func(t *testing.T, p *pair) {
+		var seen []byte
+		p.Tap(func(b []byte) { seen = append(seen, b...) })
+		send(t, p.client, "stream, ")
+		udp, err := p.pa.ListenPacket(t.Context(), ":0")
+		require.NoError(t, err)
+		_, err = udp.WriteTo([]byte("packet"), net.UDPAddrFromAddrPort(netip.MustParseAddrPort(serverAddr)))
+		require.NoError(t, err)
+		assert.Equal(t, "stream, packet", string(seen))
+	})
+}

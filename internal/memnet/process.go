@@ -152,7 +152,7 @@ func (p *Process) dial(ctx context.Context, addr string) (*conn, error) {
 		return nil, net.ErrClosed
 	}
 	l := to.tcp.find(dst)
-	if l == nil {
+	if l == nil || n.path(p.host, to).shut {
 		return nil, syscall.ECONNREFUSED
 	}
 	near, far := connect(p, l.proc, netip.AddrPortFrom(src, p.host.ephemeral()), dst)
