@@ -58,9 +58,11 @@ func (j Judge) compare(a, b Copy) int {
 	// disks the newer wins, whatever has been written to the older since.
 	aCrashes, bCrashes := a.crashes(f.after[0]), b.crashes(f.after[1])
 	if len(aCrashes) > 0 && len(bCrashes) > 0 {
-		aLast, bLast := aCrashes[len(aCrashes)-1], bCrashes[len(bCrashes)-1]
-		if aLast.Writes > f.writes || bLast.Writes > f.writes {
-			return cmp.Or(prefer(aLast.Writes > f.writes, bLast.Writes > f.writes), cmp.Compare(aLast.Fork, bLast.Fork), tie)
+		if newer := cmp.Or(
+			f.compareDisks(parting(aCrashes, f.after[0]), parting(bCrashes, f.after[1])),
+			f.compareDisks(aCrashes[len(aCrashes)-1], bCrashes[len(bCrashes)-1]),
+		); newer != 0 {
+			return newer
 		}
 	}
 	return cmp.Or(
@@ -70,6 +72,24 @@ func (j Judge) compare(a, b Copy) int {
 		cmp.Compare(p.Writes, q.Writes),
 		tie,
 	)
+}
+
+// parting returns the crash that tells how new a side's disk is. A side that
+// left the others by crashing grows no newer by crashing again: if it won on
+// writes made alone, theirs would be lost and its old values would return.
+func parting(crashes, lines []Line) Line {
+	if len(lines) > 0 && lines[0].Cause != Recovery {
+		return crashes[len(crashes)-1]
+	}
+	return crashes[0]
+}
+
+// compareDisks ranks two crashes. It is zero if neither saved a write past f.
+func (f fork) compareDisks(a, b Line) int {
+	if a.Writes <= f.writes && b.Writes <= f.writes {
+		return 0
+	}
+	return cmp.Or(prefer(a.Writes > f.writes, b.Writes > f.writes), cmp.Compare(a.Fork, b.Fork))
 }
 
 // compareStrangers ranks copies that began empty apart from each other.
