@@ -7,6 +7,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/disk"
 	"github.com/shoalcache/shoal/internal/store"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // save appends a record to the log on disk, if there is one. The caller holds mu.
@@ -24,6 +25,9 @@ func (e *Engine) readWall() { e.wallShift.Store(e.wall().UnixNano() - int64(e.cl
 // the coordinator, which may know of better ones.
 func (e *Engine) recover(ctx context.Context, dir *disk.Dir) error {
 	shift, now := e.wallShift.Load(), e.clock.Now()
+	for _, c := range *e.caches.Load() {
+		c.loosen()
+	}
 	var rec record
 	report, err := dir.Replay(ctx, func(b []byte) error {
 		in := reader{rest: b}
@@ -31,7 +35,7 @@ func (e *Engine) recover(ctx context.Context, dir *disk.Dir) error {
 			return errMalformed
 		}
 		if rec.kind == kindCache {
-			return e.adopt(cacheNotice{Settings: *rec.note.Cache, Declared: true})
+			return e.recoverCache(*rec.note.Cache)
 		}
 		e.spans[rec.span].absorb(nil, &rec, now)
 		return nil
@@ -42,7 +46,6 @@ func (e *Engine) recover(ctx context.Context, dir *disk.Dir) error {
 
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	entries := 0
 	for i := range e.spans {
 		r := &e.spans[i]
 		r.mu.Lock()
@@ -50,9 +53,13 @@ func (e *Engine) recover(ctx context.Context, dir *disk.Dir) error {
 			r.discard()
 		} else {
 			r.recovered, e.hadDisk = true, true
-			entries += r.entries()
 		}
 		r.mu.Unlock()
+	}
+	entries, outdated := 0, false
+	for _, c := range *e.caches.Load() {
+		outdated = c.tighten() || outdated
+		entries += c.store.Usage().Entries
 	}
 	e.disk.Store(dir)
 	for _, c := range *e.caches.Load() {
@@ -62,8 +69,60 @@ func (e *Engine) recover(ctx context.Context, dir *disk.Dir) error {
 		e.log.Info("shoal: read the cache from disk", "dir", e.cfg.Dir, "entries", entries, "took", e.clock.Now().Sub(now))
 	}
 	e.estimateLive()
-	e.spawn(func() { e.keepSnapshots(dir) })
+	e.spawn(func() {
+		// A merge removes only the entries that it finds in memory, so the disk
+		// must not keep those that did not fit.
+		if outdated {
+			_ = e.snapshot(e.ctx, dir) // the directory logs and counts a failure
+		}
+		e.keepSnapshots(dir)
+	})
 	return nil
+}
+
+func (e *Engine) recoverCache(s Settings) error {
+	if err := e.adopt(cacheNotice{Settings: s, Declared: true}); err != nil {
+		return err
+	}
+	e.cache(idOf(s.Name)).loosen()
+	return nil
+}
+
+// loosen lets a cache that cannot evict at will go half over its budget during
+// recovery. A snapshot may hold both an entry that was deleted during its walk and
+// the one that took its room, and only the log that follows says which is to go.
+func (c *Cache) loosen() {
+	s := *c.settings.Load()
+	if !c.store.Pinned(store.NewEntry("", "", store.Attrs{}, false)) {
+		return
+	}
+	s.MaxBytes, s.MaxEntries = saturatingAdd(s.MaxBytes, s.MaxBytes/2), saturatingAdd(s.MaxEntries, s.MaxEntries/2)
+	c.store.Configure(s.limits())
+}
+
+// tighten brings the cache within its budget after recovery, and reports whether
+// it holds less than the disk does. The caller holds e.mu.
+func (c *Cache) tighten() bool {
+	c.store.Configure(c.settings.Load().limits())
+	c.store.Shrink()
+	over := func() bool {
+		u := c.store.Usage()
+		return u.Bytes > u.MaxBytes || u.MaxEntries > 0 && u.Entries > u.MaxEntries
+	}
+	dropping := over()
+	for i := 0; i < len(c.e.spans) && over(); i++ {
+		r := &c.e.spans[i]
+		r.sweep(c, over,
+			func(*store.Entry) bool { return true },
+			func(en *store.Entry) bool { return over() && c.store.Remove(r.data(), en.Key()) != nil },
+		)
+	}
+	if dropping {
+		c.e.log.Warn("shoal: dropped entries from disk that may not be evicted but do not fit; raise MaxBytes or MaxEntries", "cache", c.name)
+	}
+	var figures stats.Cache
+	c.meter.Fill(&figures, c.sizeOfKey)
+	return dropping || figures.Evictions > 0
 }
 
 // estimateLive tells the disk roughly how large a snapshot would be.

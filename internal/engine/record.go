@@ -58,6 +58,26 @@ type note struct {
 	Cache   *Settings          `msgpack:",omitempty"`
 }
 
+// abridged returns n with "everything" in place of each list of changes.
+func (n note) abridged() note {
+	all := replicate.Changes{All: true}
+	if n.Changed != nil {
+		n.Changed = &all
+	}
+	if n.Mark != nil {
+		n.Mark = &replicate.Mark{From: n.Mark.From, Changes: all}
+	}
+	if n.Head != nil {
+		h := *n.Head
+		h.Marks = make([]replicate.Mark, len(h.Marks))
+		for i, m := range n.Head.Marks {
+			h.Marks[i] = replicate.Mark{From: m.From, Changes: all}
+		}
+		n.Head = &h
+	}
+	return n
+}
+
 // prefixCut removes the entries with a prefix that are older than Below.
 type prefixCut struct {
 	Prefix replicate.Prefix
@@ -118,7 +138,10 @@ func (e *Engine) appendRecordHead(b []byte, rec *record, shift int64) (_ []byte,
 		b = appendU64(b, rec.id)
 	}
 	if rec.kind.hasNote() {
-		text, _ := e.notes.Append(nil, *rec.note) // fails only past 32 MiB, and journals are smaller
+		text, err := e.notes.Append(nil, *rec.note)
+		if err != nil || len(text) > maxValue { // only a list of changes can be so long
+			text, _ = e.notes.Append(nil, rec.note.abridged())
+		}
 		return appendUvarint(b, len(text)), View(text)
 	}
 	if rec.first.cache == nil {
