@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
@@ -214,12 +215,16 @@ func (r *span) evict(c *Cache, en *store.Entry) {
 		c.store.Remove(r.data(), en.Key())
 		c.meter.Count(meter.Expiry)
 		return
-	case r.serving() && !r.frozen:
+	case r.role == roleOwner && !r.frozen:
 		r.expel(c, en, now)
 	default:
-		// The log is standing still, or is not this node's. The other copies
-		// keep the latest value, which does no harm.
+		// The log is standing still for a hand-over, or is not this node's.
 		c.store.Remove(r.data(), en.Key())
+		removal := change{cache: c, key: strings.Clone(en.Key())}
+		r.save(&record{kind: kindEvict, span: r.id, offset: r.at.Offset, first: removal})
+		if r.frozen {
+			r.untold = append(r.untold, removal)
+		}
 		if r.leader != nil {
 			r.leader.notify(opDropped, appendText(appendU64(appendU64(nil, uint64(c.id)), en.Version()), en.Key()))
 		}

@@ -94,6 +94,7 @@ func (e *Engine) readView(now clock.Time) {
 			}
 			e.members = append(e.members, p)
 		}
+		e.replan = true // the members may be ones that an outdated plan was made for
 		e.changed.fire()
 		e.wakeLeader.send()
 		e.stir()

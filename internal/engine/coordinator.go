@@ -79,7 +79,7 @@ func (e *Engine) review() (*inquiry, time.Duration) {
 			in.ranges = append(in.ranges, slot.Range(i))
 		}
 	}
-	if whole && (e.replan || e.currentPlan() == nil) {
+	if whole && e.currentPlan() == nil {
 		e.makePlan()
 	}
 	if len(in.ranges) == 0 {

@@ -95,8 +95,7 @@ func (e *Engine) bequeath(heir *link, spans []*span) bool {
 			if r.mute && inDoubt {
 				r.become(roleReplica, heir)
 			}
-			r.frozen, r.mute = false, false
-			r.refresh()
+			r.thaw()
 		}
 		n.gather(r)
 		r.mu.Unlock()
@@ -104,6 +103,15 @@ func (e *Engine) bequeath(heir *link, spans []*span) bool {
 	e.publish(&n)
 	e.changed.fire()
 	return reply.Taken == len(spans)
+}
+
+// thaw lets a range go on after a hand-over that did not happen. The caller holds mu.
+func (r *span) thaw() {
+	for _, removal := range r.untold {
+		r.append(&record{kind: kindEvict, offset: r.at.Offset + 1, first: removal}, r.e.clock.Now())
+	}
+	r.frozen, r.mute, r.untold = false, false, nil
+	r.refresh()
 }
 
 // flush waits until the followers of spans hold all that has been logged so far.

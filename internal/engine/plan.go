@@ -78,9 +78,12 @@ func (e *Engine) coordinator() *peer {
 	return e.members[max(slices.IndexFunc(e.members, func(p *peer) bool { return !p.leaving }), 0)]
 }
 
-// currentPlan returns the plan for the present members, or nil.
+// currentPlan returns the plan for the present members, or nil. There is none
+// while a member that has left the view is still linked, so that its followers
+// count as lost rather than as surplus.
 func (e *Engine) currentPlan() *plan {
-	if p := e.coordinator().plan; p != nil && p.For == e.membersDigest() {
+	c := e.coordinator()
+	if p := c.plan; p != nil && (c != e.self || !e.replan) && p.For == e.membersDigest() && len(e.peers) == len(e.members) {
 		return p
 	}
 	return nil

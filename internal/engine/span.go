@@ -69,6 +69,7 @@ type span struct {
 	backlog   replicate.Backlog[record]
 	receipts  []*receipt
 	refusals  []refusal
+	untold    []change // evictions made while frozen
 	moving    bool
 	gates     gates[string]
 	leased    marks // every holder that may have a near copy of a key here
@@ -140,7 +141,7 @@ func (r *span) resign() {
 	for key := range r.loads.All() {
 		r.endLoad(key, false)
 	}
-	r.followers, r.receipts, r.refusals = nil, nil, nil
+	r.followers, r.receipts, r.refusals, r.untold = nil, nil, nil, nil
 	r.loads = stampede.Leases[cacheKey]{}
 	r.frozen, r.undisputed, r.suspect = false, false, false
 	r.trim()
