@@ -190,12 +190,16 @@ func (e *Engine) drain(ctx context.Context) error {
 	patience := max(e.cfg.Timeout, 3*e.cfg.FailAfter)
 	var last [3]uint64
 	var giveUp clock.Time
-	for {
-		changed := e.changed.wait()
+	for hadHeirsAt := clock.Never; ; {
+		changed, now := e.changed.wait(), e.clock.Now()
 		owned, held, heirs := e.remaining()
-		if held == 0 || heirs == 0 {
+		switch {
+		case heirs == 0 && owned > 0 && e.lostSince(hadHeirsAt):
+			return stranded(owned)
+		case held == 0 || heirs == 0:
 			return nil
 		}
+		hadHeirsAt = now
 		if progress := [3]uint64{uint64(owned), uint64(held), e.totals.copied.Load()}; progress != last {
 			last, giveUp = progress, e.within(patience)
 		}
@@ -206,11 +210,22 @@ func (e *Engine) drain(ctx context.Context) error {
 		case ctx.Err() != nil:
 			return fmt.Errorf("shoal: Shutdown stopped before its hand-over was done; allow it more time: %w", ctx.Err())
 		case stalled && owned > 0:
-			return fmt.Errorf("shoal: Shutdown could not hand over %d slots; check that the other members are reachable and have room", slotsIn(owned))
+			return stranded(owned)
 		case stalled:
 			return nil
 		}
 	}
+}
+
+// lostSince reports whether a member has vanished without a goodbye since t.
+func (e *Engine) lostSince(t clock.Time) bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.lostAt >= t
+}
+
+func stranded(ranges int) error {
+	return fmt.Errorf("shoal: Shutdown could not hand over %d slots; check that the other members are reachable and have room", slotsIn(ranges))
 }
 
 // Close stops the node at once.
