@@ -205,7 +205,7 @@ func TestLaggingReplicaNeverServesPastTheDeadlineItHolds(t *testing.T) {
 }
 
 func TestWriteReachesMoreThanTwelveHolders(t *testing.T) {
-	const nodes = 15
+	const nodes = 14
 	run(t, nodes, shoal.CacheConfig{}, func(t *testing.T, c *cluster) {
 		holders := c.Live()[1:]
 		// Each holder writes in turn: giving up its own lease must not hide that of

@@ -122,7 +122,11 @@ func TestDeleteAcrossAPartitionOutlivesLoadsAndNearCopiesOnTheOtherSide(t *testi
 		require.NoError(t, c.WaitSettledAmong(rig.Context(t), 0, 1))
 		require.NoError(t, c.WaitSettledAmong(rig.Context(t), 2))
 
-		c.heat(hot, 1)
+		holder := 1
+		if c.Node(1).Locate(hot).Owner == c.Node(1).Name() { // the side has rebalanced
+			holder = 0
+		}
+		c.heat(hot, holder)
 		slow, release := held(t, "old")
 		loading := c.begin(t.Context(), 1, late, slow)
 		c.load(1, early, instant("old"))
