@@ -145,11 +145,8 @@ func (c *conn) release(end error) {
 
 // reset breaks both directions at once, as a middlebox would.
 func (c *conn) reset() {
-	for _, p := range [...]*pipe{c.in, c.out} {
-		p.discard()
-		p.end, p.ended = syscall.ECONNRESET, true
-		p.Broadcast()
-	}
+	c.in.reset()
+	c.out.reset()
 }
 
 func (c *conn) fail(op string, err error) error {

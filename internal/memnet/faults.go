@@ -5,7 +5,7 @@ import "time"
 // faults is what is wrong with a path.
 type faults struct {
 	cut   bool
-	shut  bool // a firewall rejects
+	shut  bool // the sender is told of the cut
 	delay time.Duration
 	rate  int     // bytes a second; 0: no limit
 	loss  float64 // share of UDP packets
@@ -118,13 +118,17 @@ func (n *Net) Reset(a, b *Host) {
 	}
 }
 
-// Reject puts a firewall between two hosts, until Heal. It resets their
-// connections, refuses their dials and loses their packets, so to each the
-// other looks like a host whose processes have crashed.
-func (n *Net) Reject(a, b *Host) {
-	n.alter(a, b, func(f *faults) { f.shut = true })
-	n.alter(b, a, func(f *faults) { f.shut = true })
-	n.Reset(a, b)
+// Reject is a Cut by a firewall that answers, until Heal. The connections of from
+// are reset and its dials refused, so to it the other host's processes seem to
+// have crashed. They themselves only hear silence.
+func (n *Net) Reject(from, to *Host) {
+	n.alter(from, to, func(f *faults) {
+		f.cut, f.shut = true, true
+		for c := range n.path(to, from).readers {
+			c.in.reset()
+			c.out.Broadcast()
+		}
+	})
 }
 
 // Tap shows see every packet and every write to a stream. It is called with the

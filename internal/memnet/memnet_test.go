@@ -329,8 +329,11 @@ func BenchmarkRoundTrip(b *testing.B) {
 func TestAFirewallResetsAndRefusesUntilItIsHealed(t *testing.T) {
 	bubble(t, func(t *testing.T, p *pair) {
 		p.Reject(p.a, p.b)
-		_, err := p.server.Read(make([]byte, 1))
+		_, err := p.client.Read(make([]byte, 1))
 		require.ErrorIs(t, err, syscall.ECONNRESET)
+		require.NoError(t, p.server.SetReadDeadline(time.Now().Add(time.Minute)))
+		_, err = p.server.Read(make([]byte, 1))
+		require.ErrorIs(t, err, os.ErrDeadlineExceeded)
 		_, err = p.pa.Dial(t.Context(), serverAddr)
 		require.ErrorIs(t, err, syscall.ECONNREFUSED)
 		p.Heal()

@@ -103,7 +103,7 @@ func (c *packetConn) WriteTo(b []byte, addr net.Addr) (int, error) {
 	}
 	path, peer := n.path(c.proc.host, to), to.udp.find(dst)
 	n.tap(b)
-	if peer != nil && !path.cut && !path.shut && n.rand.Float64() >= max(n.loss, path.loss) {
+	if peer != nil && !path.cut && n.rand.Float64() >= max(n.loss, path.loss) {
 		peer.deliver(packet{bytes.Clone(b), netip.AddrPortFrom(src, c.addr.Port()), time.Now().Add(path.delay)})
 	}
 	return len(b), nil

@@ -2,6 +2,7 @@ package memnet
 
 import (
 	"bytes"
+	"syscall"
 	"time"
 )
 
@@ -43,6 +44,13 @@ func (p *pipe) finish(end error) {
 
 func (p *pipe) discard() {
 	p.buf, p.arrived, p.flight, p.idle = bytes.Buffer{}, 0, nil, time.Time{}
+}
+
+// reset has the reader fail at once.
+func (p *pipe) reset() {
+	p.discard()
+	p.end, p.ended = syscall.ECONNRESET, true
+	p.Broadcast()
 }
 
 // send puts the newest size bytes on their way, or the end if size is 0.

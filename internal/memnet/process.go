@@ -139,6 +139,9 @@ func (p *Process) dial(ctx context.Context, addr string) (*conn, error) {
 			return p.crashed, time.Time{}
 		}
 		out, back := n.path(p.host, to), n.path(to, p.host)
+		if out.shut {
+			return true, time.Time{}
+		}
 		if l := to.tcp.find(dst); out.cut || back.cut || l != nil && len(l.queue) >= backlog {
 			return false, time.Time{}
 		}
