@@ -51,6 +51,15 @@ func (l *Link) Start(ctx context.Context, deadline clock.Time, op Op, head []byt
 // holding mu, unless it fails.
 func (l *Link) lockWithRoom(ctx context.Context, deadline clock.Time, size int) error {
 	var expired <-chan time.Time
+	line, first := l.lines[0], false
+	if size > maxSmall {
+		line = l.lines[1+laneOf(size)]
+	}
+	defer func() {
+		if first {
+			<-line
+		}
+	}()
 	for {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -72,7 +81,16 @@ func (l *Link) lockWithRoom(ctx context.Context, deadline clock.Time, size int) 
 		if expired == nil && deadline != clock.Never {
 			expired = time.After(left)
 		}
+		// Only the first in line looks for room, or each batch would wake them all.
+		join := line
+		if first {
+			join = nil
+		} else {
+			changed = nil
+		}
 		select {
+		case join <- struct{}{}:
+			first = true
 		case <-changed:
 		case <-ctx.Done():
 		case <-expired:

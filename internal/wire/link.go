@@ -18,8 +18,9 @@ type Link struct {
 	clock     clock.Clock
 	version   int
 
-	done    chan struct{} // closed when err is set
-	wake    chan struct{} // hands the turn to write to the writer goroutine
+	done    chan struct{}                // closed when err is set
+	wake    chan struct{}                // hands the turn to write to the writer goroutine
+	lines   [1 + laneCount]chan struct{} // of callers who wait for room: small calls, then each lane
 	sweep   *time.Timer
 	workers sync.WaitGroup
 	buffers bufferPool
@@ -58,6 +59,9 @@ func newLink(t *transport, version int) *Link {
 		sweep:     time.NewTimer(time.Hour),
 		sweepAt:   clock.Never,
 		loan:      loan{back: make(chan struct{}, 1)},
+	}
+	for i := range l.lines {
+		l.lines[i] = make(chan struct{}, 1)
 	}
 	l.sweep.Stop()
 	l.workers.Go(l.writeLoop)
