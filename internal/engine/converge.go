@@ -28,12 +28,10 @@ type refusal struct {
 // lead takes an owned range one step towards the plan. A copy is dropped only
 // once those that replace it are in sync.
 func (c *convergence) lead(r *span) {
-	if r.moving {
-		c.done = false
-		return
+	if !r.frozen {
+		c.tend(r)
 	}
-	c.tend(r)
-	if c.plan == nil || !r.serving() {
+	if c.plan == nil || r.moving || !r.serving() {
 		c.done = false
 		return
 	}

@@ -53,6 +53,7 @@ type note struct {
 	Line    *lineage.Line      `msgpack:",omitempty"` // a new line begins
 	Mark    *replicate.Mark    `msgpack:",omitempty"` // a copy fell out of reach
 	Changed *replicate.Changes `msgpack:",omitempty"` // a merge made these keys misses
+	UpTo    replicate.Offset   `msgpack:",omitempty"` // but for entries newer than this, if it is set
 	Cut     *prefixCut         `msgpack:",omitempty"` // a prefix was deleted
 	Head    *head              `msgpack:",omitempty"`
 	Cache   *Settings          `msgpack:",omitempty"`

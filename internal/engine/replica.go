@@ -131,8 +131,8 @@ func (l *link) absorbBatch(body []byte, reply wire.Reply) {
 
 // absorb applies a record from the range's leader, or from disk if from is nil.
 func (r *span) absorb(from *link, rec *record, now clock.Time) status {
-	if rec.kind == kindNote && rec.note.Cut != nil {
-		r.absorbCut(from, rec.note.Cut)
+	if rec.kind == kindNote {
+		r.absorbRemovals(from, rec)
 	}
 	var one [1]edit
 	edits := one[:0]
@@ -239,18 +239,27 @@ func (r *span) beginCopy(from *link, h *head, now clock.Time) {
 	}
 }
 
-// absorbCut removes what a DeletePrefix could not name, because the owner had
-// evicted it without telling.
-func (r *span) absorbCut(from *link, cut *prefixCut) {
-	c := r.e.cache(cacheID(cut.Prefix.Cache))
-	if c == nil {
+// absorbRemovals removes what a merge or a DeletePrefix could not name, because
+// the owner no longer held it. On disk, a snapshot may hold newer entries.
+func (r *span) absorbRemovals(from *link, rec *record) {
+	follows := func() bool { return r.role != roleOwner && r.leader == from }
+	if n := rec.note; n.Changed != nil {
+		r.removeChanged(&purge{Changes: *n.Changed, UpTo: n.UpTo}, follows, func(c *Cache, en *store.Entry) {
+			if en.Version() < uint64(rec.offset) {
+				c.store.Remove(r.data(), en.Key())
+			}
+		})
+	}
+	cut := rec.note.Cut
+	if cut == nil {
 		return
 	}
-	r.sweep(c,
-		func() bool { return r.role != roleOwner && r.leader == from },
-		func(en *store.Entry) bool {
-			return en.Version() < uint64(cut.Below) && strings.HasPrefix(en.Key(), cut.Prefix.Text)
-		},
-		func(en *store.Entry) bool { return c.store.Remove(r.data(), en.Key()) != nil },
-	)
+	if c := r.e.cache(cacheID(cut.Prefix.Cache)); c != nil {
+		r.sweep(c, follows,
+			func(en *store.Entry) bool {
+				return en.Version() < uint64(cut.Below) && strings.HasPrefix(en.Key(), cut.Prefix.Text)
+			},
+			func(en *store.Entry) bool { return c.store.Remove(r.data(), en.Key()) != nil },
+		)
+	}
 }

@@ -158,7 +158,7 @@ func (f *feed) send() (took time.Duration, err error) {
 	e, s := f.l.e, &f.batch
 	now := e.clock.Now()
 	oldest := now
-	out := append(s.encoded[:0], bit(e.syncsAlways(), batchSync))
+	out := append(slices.Grow(s.encoded[:0], int(s.bytes)), bit(e.syncsAlways(), batchSync))
 	for i := range s.records {
 		rec := &s.records[i]
 		if out = e.appendRecord(out, rec, -int64(now)); rec.at != 0 {
