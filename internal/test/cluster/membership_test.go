@@ -257,7 +257,7 @@ func TestWallClocksThatDifferAndJumpChangeNothing(t *testing.T) {
 			}
 		}
 		tr.stopUnharmed(50 * time.Millisecond)
-		c.Crash(0) // which brings the replicas' deadlines to light
+		c.Crash(1) // which brings the replicas' deadlines to light
 		time.Sleep(time.Until(deadline) - slack)
 		c.requireAll(mortal)
 		time.Sleep(2 * slack)

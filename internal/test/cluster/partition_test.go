@@ -162,8 +162,12 @@ func majority(_ int, cfg *shoal.Config) { cfg.Quorum = 2 }
 
 func TestAMinorityRefusesBeforeTheMajorityTakesItsSlots(t *testing.T) {
 	faults := map[string]func(c *cluster, lone, other int){
-		"silence":                   func(c *cluster, lone, other int) { c.Partition([]int{lone}, []int{other}) },
-		"a firewall that rejects":   func(c *cluster, lone, other int) { c.Net.Reject(c.Host(lone), c.Host(other)) },
+		"silence":                              func(c *cluster, lone, other int) { c.Partition([]int{lone}, []int{other}) },
+		"a firewall that rejects the majority": func(c *cluster, lone, other int) { c.Net.Reject(c.Host(other), c.Host(lone)) },
+		"a firewall that rejects both sides": func(c *cluster, lone, other int) {
+			c.Net.Reject(c.Host(other), c.Host(lone))
+			c.Net.Reject(c.Host(lone), c.Host(other))
+		},
 		"only its own packets lost": func(c *cluster, lone, other int) { c.Net.Cut(c.Host(lone), c.Host(other)) },
 	}
 	for name, fault := range faults {
@@ -261,6 +265,7 @@ func TestAOneWayCutBetweenTwoNodesLeavesOwnershipStillAndCallsBounded(t *testing
 				}
 				assert.Equal(t, before, moved(), "slots that changed hands")
 				for _, n := range c.Nodes() {
+					assert.Len(t, n.Members(), 3)
 					assert.Less(t, n.Stats().Replication.BacklogBytes, int64(16<<10))
 				}
 				got := tr.stop()

@@ -135,20 +135,20 @@ func TestAReplicaResumesFromTheBacklogAfterAResetAndIsCopiedAfterARestart(t *tes
 }
 
 func TestAThrottledReplicaCostsBoundedMemoryAndCatchesUp(t *testing.T) {
-	const maxLag = time.Second
+	const maxLag, small, large = time.Second, 64 << 10, 32 * mib
 	config := func(_ int, cfg *shoal.Config) { cfg.MinReplicas, cfg.MaxLag = 1, maxLag }
 	run(t, layout{nodes: 2, config: config, cache: shoal.CacheConfig{MaxBytes: 80 * mib}}, func(t *testing.T, c *cluster) {
 		var keys []string
 		for k := range 16 {
 			keys = append(keys, c.KeyOn(0, fmt.Sprintf("key:%d:", k)))
 		}
-		huge, want := strings.Repeat("x", 32*mib), items{}
+		huge, want := strings.Repeat("x", large), items{}
 		n, refused := 0, 0
 		write := func(size int) {
 			n++
-			key, v := keys[1+n%15], fmt.Sprint(n, huge[:64<<10])
-			if size > len(v) {
-				key, v = keys[0], huge[:size-n]
+			key, v := keys[1+n%15], huge[:size-n] // each of its own length
+			if size == large {
+				key = keys[0]
 			}
 			switch err := c.data(0).Set(t.Context(), key, v); {
 			case err == nil:
@@ -158,13 +158,13 @@ func TestAThrottledReplicaCostsBoundedMemoryAndCatchesUp(t *testing.T) {
 			default:
 				require.NoError(t, err)
 			}
-			require.LessOrEqual(t, c.Node(0).Stats().Replication.BacklogBytes, int64((80+32)*mib))
+			require.LessOrEqual(t, c.Node(0).Stats().Replication.BacklogBytes, int64(80*mib))
 		}
 
 		c.Net.Throttle(c.Host(0), c.Host(1), mib)
 		for start := time.Now(); time.Since(start) < 6*maxLag; time.Sleep(10 * time.Millisecond) {
-			if write(0); n == 1 || n == 9 {
-				write(32 * mib)
+			if write(small); n == 1 || n == 9 {
+				write(large)
 			}
 			if time.Since(start) < maxLag {
 				require.Zero(t, refused, "writes refused within MaxLag")
@@ -175,14 +175,14 @@ func TestAThrottledReplicaCostsBoundedMemoryAndCatchesUp(t *testing.T) {
 		c.heal()
 		rig.Until(t, "writes are taken again", func() bool {
 			before := refused
-			write(0)
+			write(small)
 			return refused == before && c.Node(0).Stats().Replication.Lag < maxLag/10
 		})
 		syncs := c.Node(0).Stats().Replication.FullSyncs
 		refused = 0
-		write(32 * mib)
+		write(large)
 		for range 50 {
-			write(0)
+			write(small)
 			time.Sleep(10 * time.Millisecond)
 		}
 		assert.Zero(t, refused)
