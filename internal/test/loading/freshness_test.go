@@ -163,8 +163,8 @@ func TestAbsentRecordIsRememberedForNegativeTTL(t *testing.T) {
 		c.crowd(10, ask)
 		require.Equal(t, 1, src.calls())
 		c.everywhere("k", missing)
-		for key := range c.cache(0).Keys(t.Context(), "") {
-			t.Errorf("Keys lists %q", key)
+		for key, err := range c.cache(0).Keys(t.Context(), "") {
+			t.Errorf("Keys yields %q, %v", key, err)
 		}
 		time.Sleep(10 * time.Millisecond)
 		require.Equal(t, "v", c.load(1, "k", instant("v")))

@@ -206,7 +206,7 @@ func TestLaggingReplicaNeverServesPastTheDeadlineItHolds(t *testing.T) {
 
 func TestWriteReachesMoreThanTwelveHolders(t *testing.T) {
 	const nodes = 14
-	run(t, nodes, shoal.CacheConfig{}, func(t *testing.T, c *cluster) {
+	run(t, nodes, shoal.CacheConfig{}, func(_ *testing.T, c *cluster) {
 		holders := c.Live()[1:]
 		// Each holder writes in turn: giving up its own lease must not hide that of
 		// another, which the owner may record under the same bit.
