@@ -103,7 +103,7 @@ func (c *cluster) warm(n int) error {
 // join starts a new member, whose seeds are the present ones.
 func (c *cluster) join() error {
 	spec := c.spec
-	spec.Name = fmt.Sprint("node-", len(c.all)+1)
+	spec.Name = fmt.Sprint("node-", len(c.all)+1) // after its first worker's id
 	for _, p := range c.live {
 		spec.Seeds = append(spec.Seeds, p.spec.Addr)
 	}

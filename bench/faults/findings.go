@@ -34,7 +34,7 @@ func (f *findings) note(format string, args ...any) {
 }
 
 func (f *findings) intact(t totals) {
-	f.require(t.events[lost] == 0, "No settled key lost", "%d reads missed, and %d keys were read back", t.events[lost], keyCount)
+	f.require(t.events[lost] == 0, "No settled key lost", "%d misses, in traffic and in reading back all %d keys", t.events[lost], keyCount)
 	f.fresh(t)
 }
 

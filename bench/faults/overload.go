@@ -73,7 +73,8 @@ type Flood struct {
 type Outcome struct {
 	Served, Failed, Unclear int64
 	Slowest                 time.Duration
-	PeakHeap                int64 // of one process
+	LateTimer               time.Duration // the most that a plain sleep overran, which shoal cannot beat
+	PeakHeap                int64         // of one process
 }
 
 func liveHeap() int64 {
@@ -89,7 +90,7 @@ func (w *Worker) Flood(flood Flood, o *Outcome) error {
 	end := now() + flood.For
 	for range flood.Callers {
 		callers.Go(func() {
-			time.Sleep(rand.N(floodDeadline))
+			time.Sleep(rand.N(floodDeadline)) // they do not all arrive at once
 			for began := now(); began < end; began = now() {
 				err := w.flood.do(flood.Work)
 				raise(&slowest, int64(now()-began))
@@ -106,8 +107,10 @@ func (w *Worker) Flood(flood Flood, o *Outcome) error {
 			}
 		})
 	}
-	for ; now() < end; time.Sleep(20 * time.Millisecond) {
-		o.PeakHeap = max(o.PeakHeap, liveHeap())
+	for began := now(); began < end; began = now() {
+		const nap = 20 * time.Millisecond
+		time.Sleep(nap)
+		o.LateTimer, o.PeakHeap = max(o.LateTimer, now()-began-nap), max(o.PeakHeap, liveHeap())
 	}
 	callers.Wait()
 	o.Served, o.Failed, o.Unclear, o.Slowest = served.Load(), refused.Load(), vague.Load(), time.Duration(slowest.Load())
@@ -118,7 +121,8 @@ func floodAll(ps []*process, flood Flood) (sum Outcome, err error) {
 	outcomes := make([]Outcome, len(ps))
 	err = each(ps, func(i int, p *process) (err error) { outcomes[i], err = ask[Outcome](p, "Flood", flood); return err })
 	for _, o := range outcomes {
-		sum = Outcome{sum.Served + o.Served, sum.Failed + o.Failed, sum.Unclear + o.Unclear, max(sum.Slowest, o.Slowest), max(sum.PeakHeap, o.PeakHeap)}
+		sum.Served, sum.Failed, sum.Unclear = sum.Served+o.Served, sum.Failed+o.Failed, sum.Unclear+o.Unclear
+		sum.Slowest, sum.LateTimer, sum.PeakHeap = max(sum.Slowest, o.Slowest), max(sum.LateTimer, o.LateTimer), max(sum.PeakHeap, o.PeakHeap)
 	}
 	return sum, err
 }
@@ -169,7 +173,8 @@ func (c *cluster) endure(f *findings, gentle Flood, ordeal func() (Outcome, erro
 		return err
 	}
 	f.require(o.Unclear+c.totals(c.all...).events[unclear] == 0, "Calls fail clearly", "%d served, %d failed clearly, %d otherwise", o.Served, o.Failed, o.Unclear)
-	f.require(o.Slowest < floodDeadline+overrunLimit, fmt.Sprintf("Calls end within %v of their deadline", overrunLimit), "the slowest took %s", ms(o.Slowest))
+	f.require(o.Slowest < floodDeadline+overrunLimit, fmt.Sprintf("Calls end within %v of their deadline", overrunLimit),
+		"the slowest took %s; a plain sleep overran by %s", ms(o.Slowest), ms(o.LateTimer))
 	f.require(o.PeakHeap < heapLimit, fmt.Sprintf("Live heap under %.0f MiB", mib(heapLimit)), "%.0f MiB at most, from %.0f MiB", mib(o.PeakHeap), mib(before.Heap))
 
 	ended := now()

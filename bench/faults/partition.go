@@ -26,12 +26,12 @@ func (wall firewall) split(c *cluster, f *findings) error {
 	}
 	parting := c.part()
 	c.ledger.turmoil.begin()
-	// Both sides write these, in both orders. Three writes in turn include a delete.
+	// Both sides write these, in both orders.
 	rewrite := func(p *process, from int) func() error {
 		return func() error { _, err := ask[[]int](p, "Rewrite", keyRange(from, from+500)); return err }
 	}
 	const first, second = sidedKeys, sidedKeys + 500
-	err := steps(c.wait(100*time.Millisecond),
+	err := steps(c.wait(500*time.Millisecond), // for calls on the other side's keys to end
 		func() error { return c.strike(func() error { return c.network.cut(wall, one, others) }) },
 		func() error { return settle(others) }, func() error { return settle([]*process{one}) },
 		rewrite(one, first), rewrite(others[0], second), rewrite(others[1], first), rewrite(one, second),

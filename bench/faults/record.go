@@ -30,7 +30,9 @@ type record struct {
 
 func keyName(key int) string { return "key:" + strconv.Itoa(key) }
 
-func isDelete(key int, write int64) bool { return key%10 == 9 && write%3 == 0 }
+func isDelete(key int, write int64) bool {
+	return key%10 >= 8 && write > 1 && (write+int64(key))%3 == 0
+}
 
 func valueOf(key int, write int64) string { return fmt.Sprintf("%-100s", fmt.Sprint(key, write)) }
 

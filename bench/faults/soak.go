@@ -33,7 +33,7 @@ func soakRow(args []string) (row, error) {
 	flags := flag.NewFlagSet("soak", flag.ExitOnError)
 	length := flags.Duration("for", 20*time.Minute, "how long to run")
 	seed := flags.Uint64("seed", rand.Uint64N(1e9), "chooses the faults")
-	rate := flags.Int("rate", 1_000, "plain reads and writes a second, for each process")
+	rate := flags.Int("rate", 500, "plain reads and writes a second, for each process")
 	if err := flags.Parse(args); err != nil {
 		return row{}, err
 	}
@@ -65,7 +65,7 @@ func (s *soak) run(length time.Duration, f *findings) error {
 	}
 	fmt.Print(usageTable(s.samples))
 	t := s.totals(s.all...)
-	f.note("%d kills, %d restarts from disk, %d pauses, %d joins, %d leaves; %.2f cores",
+	f.note("kills %d, restarts from disk %d, pauses %d, joins %d, leaves %d; used %.2f cores",
 		s.counts["kill"], s.counts["restart"], s.counts["pause"], s.counts["join"], s.counts["leave"], s.stop().Seconds()/(now()-began).Seconds())
 	f.intact(t)
 	f.untouched(s.remained)

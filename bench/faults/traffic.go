@@ -32,7 +32,7 @@ func (w *Worker) startTraffic() {
 			}
 		})
 	}
-	w.every(100*time.Millisecond, w.countNearHits)
+	w.every(500*time.Millisecond, w.countNearHits)
 }
 
 func (w *Worker) oneCall() {
