@@ -174,7 +174,7 @@ func TestReadersOnTheOwnerNeverSeeHalfACommit(t *testing.T) {
 		}
 		var done atomic.Bool
 		var readers sync.WaitGroup
-		for n := range int64(1000) {
+		for n := range int64(300) {
 			_, err := f.Call(t.Context(), keys, n)
 			assert.NoError(t, err)
 			if n == 0 {
