@@ -72,7 +72,8 @@ func TestKeysAllowsDeletingInTheLoopAndBreakingOut(t *testing.T) {
 	run(t, layout{nodes: 2}, func(t *testing.T, c *cluster) {
 		want := c.write(0, longKeys("{tag}:", 1500))
 		maps.Copy(want, c.fill("key:", 200))
-		for range c.data(0).Keys(t.Context(), "") {
+		for _, err := range c.data(0).Keys(t.Context(), "") {
+			require.NoError(t, err)
 			break
 		}
 		owner := c.number(c.Node(0).Locate("{tag}").Owner)

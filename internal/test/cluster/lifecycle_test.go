@@ -97,7 +97,7 @@ func TestShutdownWithNoDeadlineEndsWhenItsPeersStaySilent(t *testing.T) {
 }
 
 func TestShutdownFinishesWhenAnHeirCrashes(t *testing.T) {
-	run(t, layout{nodes: 3}, func(t *testing.T, c *cluster) {
+	run(t, layout{nodes: 3}, func(_ *testing.T, c *cluster) {
 		want := c.fill("key:", 1000)
 		time.AfterFunc(3*time.Millisecond, func() { c.Crash(1) })
 		c.Leave(0)
