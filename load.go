@@ -42,7 +42,11 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 	case fresh:
 		return v, nil
 	}
-	loaded, err := c.raw.Load(ctx, engine.Wanted{key: item.Version}, c.loadSpec(asMany(load), opts), err != nil)
+	var unreached []string
+	if err != nil {
+		unreached = []string{key}
+	}
+	loaded, err := c.raw.Load(ctx, engine.Wanted{key: item.Version}, c.loadSpec(asMany(load), opts), unreached)
 	if err != nil {
 		return zero, err
 	}
@@ -63,10 +67,14 @@ func (c *Cache[V]) GetOrLoadMany(ctx context.Context, keys []string, load func(c
 	}
 	found := make(map[string]V, len(keys))
 	var wanted [fresh]engine.Wanted
+	var unreached []string
 	for i, key := range keys {
 		v, state := c.appraise(key, &items[i])
 		if state != missing && state != absent {
 			found[key] = v
+		}
+		if state == missing && items[i].Unreached {
+			unreached = append(unreached, key)
 		}
 		if state < fresh {
 			if wanted[state] == nil {
@@ -83,7 +91,7 @@ func (c *Cache[V]) GetOrLoadMany(ctx context.Context, keys []string, load func(c
 	if wanted[missing] == nil {
 		return found, nil
 	}
-	loaded, err := c.raw.Load(ctx, wanted[missing], c.loadSpec(load, opts), err != nil)
+	loaded, err := c.raw.Load(ctx, wanted[missing], c.loadSpec(load, opts), unreached)
 	if err != nil {
 		return nil, err
 	}

@@ -121,7 +121,7 @@ func (c *Cache) apply(r *span, w *Write, gated bool, now clock.Time) status {
 		return r.leaseLoad(c, w, now)
 	case !gated && r.gates.shut(w.Key):
 		return statusGated
-	case w.id != 0 && (w.repeat || gated) && (r.recent.has(w.id) || r.inherited.has(w.id)):
+	case w.id != 0 && (w.repeat || w.delayed) && (r.recent.has(w.id) || r.inherited.has(w.id)):
 		w.receipt = r.receiptFor(w.Replicas, false)
 		return statusOK
 	}

@@ -163,6 +163,9 @@ func (c *Cache) readMany(call *call, keys []string, mode ReadMode) ([]Item, erro
 			}
 		},
 	})
+	for i := 0; err != nil && i < len(items); i++ {
+		items[i].Unreached = !state[i].done
+	}
 	return items, err
 }
 
@@ -268,7 +271,7 @@ func (c *Cache) serveWrites(from *link, in *reader, deadline clock.Time) (reply 
 		if w.read(in); in.bad {
 			return nil
 		}
-		w.from = from
+		w.from, w.delayed = from, true
 		writes = append(writes, w)
 	}
 	c.performAll(c.e.ctx, deadline, writes)

@@ -72,7 +72,7 @@ type route struct {
 	former   *peer // the last owner, if there is none
 	vacantAt clock.Time
 
-	// A stranger's claim, with this root, is not believed until then.
+	// A claim with this root, or with any if it is zero, is not believed until then.
 	doubted   uint64
 	doubtTill clock.Time
 }
@@ -231,7 +231,7 @@ func (e *Engine) reroute(r *span) {
 		}
 	}
 	next.doubted, next.doubtTill = rt.doubted, rt.doubtTill
-	next.disputed = next.disputed || next.owner != nil && next.claim.Root == rt.doubted && rt.doubtTill != 0
+	next.disputed = next.disputed || next.owner != nil && rt.doubtTill != 0 && (rt.doubted == 0 || rt.doubted == next.claim.Root)
 	*rt = next
 
 	var to *link
@@ -250,28 +250,34 @@ func (e *Engine) reroute(r *span) {
 }
 
 func (e *Engine) weigh(id slot.Range) (rt route) {
-	var orphanRoots []uint64
+	type word struct {
+		by *peer
+		claim
+	}
+	var buf [4]word
+	words := buf[:0]
 	for _, p := range e.peers {
-		c, ok := p.claims[id]
-		switch present := e.present(p); {
-		case !ok:
-		case c.Orphan:
-			if present {
-				orphanRoots = append(orphanRoots, c.Root)
-			}
-		case rt.owner == nil, present && !e.present(rt.owner):
-			rt.owner, rt.claim = p, c
-		case present == e.present(rt.owner):
-			rt.disputed = rt.disputed || present && c.Line != rt.claim.Line
-			if c.Epoch > rt.claim.Epoch {
-				rt.owner, rt.claim = p, c
-			}
+		if c, ok := p.claims[id]; ok {
+			words = append(words, word{p, c})
 		}
 	}
-	rt.orphans = len(orphanRoots) > 0
-	// An owner that started empty must not answer while a warm copy is in sight.
-	if rt.owner != nil && slices.ContainsFunc(orphanRoots, func(root uint64) bool { return root != rt.claim.Root }) {
-		rt.disputed = true
+	for _, w := range words {
+		switch present := e.present(w.by); {
+		case w.Orphan:
+		case rt.owner == nil, present && !e.present(rt.owner), present == e.present(rt.owner) && w.Epoch > rt.claim.Epoch:
+			rt.owner, rt.claim = w.by, w.claim
+		}
+	}
+	for _, w := range words {
+		present := e.present(w.by)
+		// A new owner lists the replicas that it has inherited before it calls them.
+		rt.orphans = rt.orphans || w.Orphan && present && !slices.Contains(rt.claim.Replicas, w.by.ID)
+		if rt.owner == nil || w.Line == rt.claim.Line {
+			continue
+		}
+		// An owner must not answer beside another, nor if it started empty and a warm
+		// copy is in sight, nor once anyone has told of a successor.
+		rt.disputed = rt.disputed || present && (!w.Orphan || w.Root != rt.claim.Root) || w.Epoch > rt.claim.Epoch
 	}
 	return rt
 }

@@ -68,7 +68,8 @@ func (e *Engine) control() {
 		e.spawn(func() { e.handOver(heir, spans) })
 	}
 	if e.short > 0 && e.converged {
-		e.log.Info("shoal: finished rebuilding lost copies", "slots", slotsIn(e.short), "took", now.Sub(e.lostAt))
+		slots, took := slotsIn(e.short), now.Sub(e.lostAt)
+		e.spawn(func() { e.log.Info("shoal: finished rebuilding lost copies", "slots", slots, "took", took) }) // not under mu
 		e.short = 0
 	}
 }
@@ -111,6 +112,7 @@ func (e *Engine) readView(now clock.Time) {
 		if p.last == nil || !p.last.Left() {
 			e.lostAt = now
 		}
+		e.prolongDisputes(p)
 		e.rerouteClaims(p.claims)
 		e.stir()
 	}

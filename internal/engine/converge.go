@@ -28,7 +28,7 @@ type refusal struct {
 // lead takes an owned range one step towards the plan. A copy is dropped only
 // once those that replace it are in sync.
 func (c *convergence) lead(r *span) {
-	if !r.frozen {
+	if !r.moving || !r.mute { // else the heir has been told where the log ends
 		c.tend(r)
 	}
 	if c.plan == nil || r.moving || !r.serving() {

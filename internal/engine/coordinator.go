@@ -39,6 +39,7 @@ type inquiry struct {
 	ranges  []slot.Range
 	last    map[slot.Range]claim // what each range's last owner claimed, if known
 	family  uint64               // of the cluster's other ranges, if there are any
+	debtors int                  // members whose copies owe changes
 	patient bool                 // start no range empty yet
 }
 
@@ -50,6 +51,7 @@ type witness struct {
 	debts   debtsRequest
 	owed    []*purge // where the answers to debts go
 	verdict verdict
+	taken   []slot.Range
 }
 
 // review returns the inquiry that is due, or how long to wait for one. If all is
@@ -124,13 +126,26 @@ func (in *inquiry) run() bool {
 	})
 	if ok {
 		in.judge(e.clock.Now().Sub(began))
-		ok = in.all(func(w *witness) bool { return in.collect(w, deadline) }) && in.all(in.appoint)
+		deadline = e.within(e.cfg.FailAfter)
+		ok = in.all(func(w *witness) bool { return in.collect(w, deadline) })
 	}
-	// Copies are dropped only once every base has absorbed what it must of them.
+	judged := ok
+	ok = ok && in.all(in.appoint)
+
+	// A copy is dropped only once its range's base has absorbed what it must of it.
+	untaken := map[slot.Range]bool{}
+	for _, w := range in.members {
+		for _, t := range w.verdict.Takes {
+			untaken[t.Range] = true
+		}
+		for _, id := range w.taken {
+			delete(untaken, id)
+		}
+	}
 	in.all(func(w *witness) bool {
 		end := verdict{Token: in.token, Release: in.ranges, Settled: ok}
-		if ok {
-			end.Drops = w.verdict.Drops
+		if judged {
+			end.Drops = slices.DeleteFunc(w.verdict.Drops, func(d drop) bool { return untaken[d.Range] })
 		}
 		_, err := ask(e.ctx, e.within(e.lease), w.link, opVerdict, end, e.serveVerdict)
 		return err == nil
@@ -143,6 +158,8 @@ func (in *inquiry) collect(w *witness, deadline clock.Time) bool {
 	if len(w.owed) == 0 {
 		return true
 	}
+	const maxKeys = 5 << 20 // of all members, as one message may have to carry them
+	w.debts.MaxKeys = maxKeys / in.debtors
 	a, err := ask(in.e.ctx, deadline, w.link, opDebts, w.debts, in.e.serveDebts)
 	if err != nil || len(a.Changes) != len(w.owed) {
 		return false
@@ -164,7 +181,8 @@ func (in *inquiry) appoint(w *witness) bool {
 	e.mu.Unlock()
 	q := verdict{Token: in.token, View: in.view, Takes: w.verdict.Takes}
 	a, err := ask(e.ctx, e.within(time.Minute), w.link, opVerdict, q, e.serveVerdict)
-	return err == nil && a.Taken == len(q.Takes)
+	w.taken = a.Taken
+	return err == nil && len(a.Taken) == len(q.Takes)
 }
 
 // holding is one member's copy of a range.
@@ -202,7 +220,7 @@ func (in *inquiry) judge(slack time.Duration) {
 	self := &in.members[slices.IndexFunc(in.members, func(w witness) bool { return w.id == in.e.self.ID })]
 	for _, id := range in.ranges {
 		if len(held[id]) > 0 {
-			judgeRange(j, held[id])
+			judgeRange(j, held[id], in.last[id].Epoch)
 		} else if !in.patient {
 			origin, last := first, in.last[id]
 			if last.Line != 0 {
@@ -212,16 +230,21 @@ func (in *inquiry) judge(slack time.Duration) {
 			self.verdict.Takes = append(self.verdict.Takes, take{Range: id, Found: &h})
 		}
 	}
+	for _, w := range in.members {
+		in.debtors += min(len(w.owed), 1)
+	}
 }
 
-func judgeRange(j lineage.Judge, held []holding) {
+// judgeRange picks a base, whose epoch is to pass any that a copy or the last
+// known owner has used.
+func judgeRange(j lineage.Judge, held []holding, lastEpoch uint32) {
 	copies := make([]lineage.Copy, len(held))
 	for i, h := range held {
 		copies[i] = h.Copy
 	}
 	base := held[j.Base(copies)]
 	at := base.Copy.Position
-	t := take{Range: base.Range, Epoch: at.Offset.Epoch() + 1}
+	t := take{Range: base.Range, Epoch: max(at.Offset.Epoch(), lastEpoch) + 1}
 	renew := !base.Copy.Owner
 	for _, h := range held {
 		if h.by == base.by {

@@ -48,6 +48,16 @@ func (e *Engine) doubt(c claim) {
 	}
 }
 
+// prolongDisputes is called for a peer that has gone. Where it was the rival of
+// another owner, the word of its replicas may still be on its way.
+func (e *Engine) prolongDisputes(p *peer) {
+	for id := range p.claims {
+		if rt := &e.table[id]; rt.disputed {
+			rt.doubted, rt.doubtTill = 0, e.within(e.cfg.FailAfter/2)
+		}
+	}
+}
+
 func (e *Engine) endDoubt(r *span) {
 	if rt := &e.table[r.id]; rt.doubtTill != 0 {
 		rt.doubtTill = 0

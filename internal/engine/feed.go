@@ -157,12 +157,12 @@ func (f *feed) place(fo *follower, s standing) {
 	case fo.retired:
 		return
 	case !s.Accepted:
-		fo.retryAt = e.within(e.tick() / 2)
+		fo.retryAt, fo.synced = e.within(e.tick()/2), fo.synced && !s.Parted
 	case s.Resume && s.Offset <= r.at.Offset && r.backlog.Covers(s.Offset):
 		fo.stage, fo.synced, fo.sent, fo.acked = stageStreaming, true, s.Offset, s.Offset
 		e.totals.partialSyncs.Add(1)
 	default:
-		fo.stage, fo.synced = stageQueued, false
+		fo.stage, fo.synced, fo.outdated = stageQueued, false, fo.outdated || fo.synced
 		f.copying = append(slices.DeleteFunc(f.copying, func(old *follower) bool { return old.r == r }), fo)
 	}
 	r.trim()

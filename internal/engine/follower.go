@@ -30,6 +30,7 @@ type follower struct {
 	stage       stage
 	synced      bool // it holds a complete copy, as of acked
 	sealed      bool // the end of its snapshot has been sent
+	outdated    bool // it fell out of sync, and could be promoted with an old copy or none
 	sent, acked replicate.Offset
 	queued      bool // its feed will look at it
 	retired     bool
@@ -107,7 +108,7 @@ func (r *span) inherit(ids []mesh.ID) {
 // reconnect starts fo's stream again, on l.
 func (r *span) reconnect(fo *follower, l *link) {
 	fo.retired = true
-	next := &follower{r: r, id: fo.id, link: l, synced: fo.synced, acked: fo.acked, leaving: fo.leaving}
+	next := &follower{r: r, id: fo.id, link: l, synced: fo.synced, outdated: fo.outdated, acked: fo.acked, leaving: fo.leaving}
 	r.followers[slices.Index(r.followers, fo)] = next
 	next.introduce()
 	r.trim()

@@ -62,8 +62,9 @@ type loading struct {
 }
 
 // Load returns the values of those wanted keys that exist, each loaded once for
-// the whole cluster. If alone is set, the owners are known to be out of reach.
-func (c *Cache) Load(ctx context.Context, wanted Wanted, spec *LoadSpec, alone bool) (map[string]string, error) {
+// the whole cluster. The owners of those that are also in unreached are known to
+// be out of reach.
+func (c *Cache) Load(ctx context.Context, wanted Wanted, spec *LoadSpec, unreached []string) (map[string]string, error) {
 	keys := slices.Sorted(maps.Keys(wanted))
 	if err := chainOf(ctx).check(c, keys); err != nil {
 		return nil, err
@@ -74,8 +75,9 @@ func (c *Cache) Load(ctx context.Context, wanted Wanted, spec *LoadSpec, alone b
 	}
 	c.flights.enter(keys)
 	defer c.flights.leave(keys)
-	if alone {
-		return ld.values, ld.alone(keys)
+	slices.Sort(unreached)
+	if err := ld.alone(slices.Compact(unreached)); err != nil {
+		return nil, err
 	}
 	for len(ld.wanted) > 0 {
 		if err := ld.round(); err != nil {

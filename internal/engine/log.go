@@ -155,7 +155,7 @@ func (r *span) restartSlowest(now clock.Time) {
 		return
 	}
 	r.lose(slowest, now)
-	r.follow(slowest.id, slowest.link)
+	r.follow(slowest.id, slowest.link).outdated = slowest.counts() || slowest.outdated
 	r.e.stir()
 }
 

@@ -14,13 +14,14 @@ import (
 
 // Item is what a read found.
 type Item struct {
-	Value    string
-	Entry    *store.Entry  // set if the value is in this node's memory
-	Version  uint64        // zero if nothing is there
-	Left     time.Duration // zero: never expires; negative: past its TTL, within StaleFor
-	LoadTime time.Duration
-	Absent   bool // a remembered miss
-	source   meter.Event
+	Value     string
+	Entry     *store.Entry  // set if the value is in this node's memory
+	Version   uint64        // zero if nothing is there
+	Left      time.Duration // zero: never expires; negative: past its TTL, within StaleFor
+	LoadTime  time.Duration
+	Absent    bool // a remembered miss
+	Unreached bool // a batch could not read it
+	source    meter.Event
 }
 
 // Hit reports whether the item is a value that has not expired.

@@ -14,6 +14,7 @@ type receipt struct {
 	offset   replicate.Offset
 	replicas int      // how many must hold it
 	all      bool     // and every one that is in sync
+	strict   bool     // and those that fell out of sync, once they are back
 	saved    disk.Seq // what must be on this node's disk, or zero
 	done     chan struct{}
 	met      bool // set before done is closed
@@ -26,7 +27,7 @@ func (r *span) receiptFor(replicas int, all bool) *receipt {
 	if replicas == 0 && !all && !syncs {
 		return nil
 	}
-	rc := &receipt{offset: r.at.Offset, replicas: replicas, all: all || syncs}
+	rc := &receipt{offset: r.at.Offset, replicas: replicas, all: all || syncs, strict: all}
 	if syncs {
 		rc.saved = r.e.disk.Load().Last()
 	}
@@ -50,7 +51,7 @@ func (r *span) meets(rc *receipt) bool {
 		case fo.surplusAt != 0 && rc.offset > fo.surplusAt && fo.acked >= rc.offset:
 		case fo.synced && fo.acked >= rc.offset:
 			holding++
-		case rc.all && fo.counts():
+		case rc.all && fo.counts(), rc.strict && fo.outdated && !fo.synced:
 			return false
 		}
 	}

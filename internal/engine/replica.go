@@ -31,6 +31,7 @@ type followReply struct{ Standings []standing }
 // standing is where a peer stands on a range that it is asked to follow.
 type standing struct {
 	Accepted bool
+	Parted   bool // it holds writes that the owner lacks
 	Resume   bool // it needs only the log after Offset
 	Offset   replicate.Offset
 }
@@ -67,7 +68,7 @@ func (r *span) attach(l *link, f following) standing {
 	case r.role == roleReplica && !r.at.Within(f.At):
 		r.leader = nil
 		r.refresh()
-		return standing{}
+		return standing{Parted: true}
 	}
 	resume := r.role == roleReplica && r.at.PrefixOf(f.At) && (r.at.Offset == f.At.Offset || f.Resumable && r.at.Offset >= f.From)
 	if r.role != roleReplica || r.recovered && !resume {

@@ -62,6 +62,7 @@ func (e *Engine) serveSurvey(q surveyRequest) (a surveyReply) {
 type debtsRequest struct {
 	fromCluster `msgpack:"-"`
 	Debts       []rangeDebt
+	MaxKeys     int // in the whole reply; ranges past that are said to have changed entirely
 }
 
 type rangeDebt struct {
@@ -75,8 +76,16 @@ func (e *Engine) serveDebts(q debtsRequest) (a debtsReply) {
 	for _, d := range q.Debts {
 		r := &e.spans[d.Range%slot.Ranges]
 		r.mu.Lock()
-		a.Changes = append(a.Changes, r.changesFor(d.Debt))
+		changes := r.changesFor(d.Debt)
 		r.mu.Unlock()
+		size := len(changes.Keys)
+		for _, p := range changes.Prefixes {
+			size += 8 + len(p.Text)/4
+		}
+		if q.MaxKeys -= size; q.MaxKeys < 0 {
+			changes = replicate.Changes{All: true}
+		}
+		a.Changes = append(a.Changes, changes)
 	}
 	return a
 }
@@ -120,21 +129,23 @@ type drop struct {
 	Line, Writes uint64
 }
 
-type verdictReply struct{ Taken int }
+type verdictReply struct{ Taken []slot.Range }
 
-func (e *Engine) serveVerdict(v verdict) verdictReply {
-	taken := e.enact(v)
+func (e *Engine) serveVerdict(v verdict) (a verdictReply) {
+	taken, count := e.enact(v)
+	count.report(e)
 	for _, t := range taken {
+		a.Taken = append(a.Taken, t.Range)
 		if len(t.Purges) > 0 {
 			e.spans[t.Range].purge(t.Purges)
 		}
 	}
 	e.changed.fire()
 	e.stir()
-	return verdictReply{Taken: len(taken)}
+	return a
 }
 
-func (e *Engine) enact(v verdict) (taken []take) {
+func (e *Engine) enact(v verdict) (taken []take, count takeovers) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	now := e.clock.Now()
@@ -142,7 +153,7 @@ func (e *Engine) enact(v verdict) (taken []take) {
 	// A member that has appeared since the survey may be the old owner. If it
 	// appears later, Linked tells it of these claims before it can serve.
 	if len(v.Takes) > 0 && v.View == e.viewDigest() && e.valid(now) {
-		taken = e.takeAll(v, &n, now)
+		taken, count = e.takeAll(v, &n, now)
 	}
 	for _, d := range v.Drops {
 		r := &e.spans[d.Range%slot.Ranges]
@@ -166,42 +177,48 @@ func (e *Engine) enact(v verdict) (taken []take) {
 			e.endDoubt(r)
 		}
 	}
-	return taken
+	return taken, count
 }
 
-func (e *Engine) takeAll(v verdict, n *news, now clock.Time) (taken []take) {
-	var by [lineage.Merge + 1]int
-	merged, restarted := 0, 0
+func (e *Engine) takeAll(v verdict, n *news, now clock.Time) (taken []take, count takeovers) {
 	for _, t := range v.Takes {
 		t.Range %= slot.Ranges
 		r := &e.spans[t.Range]
 		r.mu.Lock()
 		if r.fence == v.Token && !r.moving && (t.Found != nil) == (r.role < roleReplica) && !slices.Contains(t.Purges, nil) {
-			by[r.take(t, now)]++
-			if len(t.Purges) > 0 {
-				merged++
-			}
-			if t.Found != nil && t.Found.Origin.Depth > 0 {
-				restarted++
+			switch cause := r.take(t, now); {
+			case len(t.Purges) > 0:
+				count.merged++
+			case cause == lineage.Failover:
+				count.failedOver++
+			case cause == lineage.Founded && t.Found.Origin.Depth > 0:
+				count.emptied++
 			}
 			taken = append(taken, t)
 			n.gather(r)
 		}
 		r.mu.Unlock()
 	}
-	e.totals.failovers.Add(uint64(by[lineage.Failover]))
-	e.totals.merges.Add(uint64(merged))
-	if by[lineage.Failover] > 0 {
-		e.short += by[lineage.Failover]
-		e.log.Warn("shoal: took over slots whose owner is gone", "slots", slotsIn(by[lineage.Failover]))
+	e.short += count.failedOver
+	return taken, count
+}
+
+// takeovers counts the ranges that one verdict gave this node.
+type takeovers struct{ failedOver, emptied, merged int }
+
+// report is called with no lock held, as a log handler may do anything.
+func (c takeovers) report(e *Engine) {
+	e.totals.failovers.Add(uint64(c.failedOver))
+	e.totals.merges.Add(uint64(c.merged))
+	if c.failedOver > 0 {
+		e.log.Warn("shoal: took over slots whose owner is gone", "slots", slotsIn(c.failedOver))
 	}
-	if restarted > 0 {
-		e.log.Warn("shoal: no copy of some slots is in reach, so they start empty", "slots", slotsIn(restarted))
+	if c.emptied > 0 {
+		e.log.Warn("shoal: no copy of some slots is in reach, so they start empty", "slots", slotsIn(c.emptied))
 	}
-	if merged > 0 {
-		e.log.Warn("shoal: merged slots with copies that were written apart; the keys changed there are now misses", "slots", slotsIn(merged))
+	if c.merged > 0 {
+		e.log.Warn("shoal: merged slots with copies that were written apart; the keys changed there are now misses", "slots", slotsIn(c.merged))
 	}
-	return taken
 }
 
 // take makes this node the owner. It stays fenced until the inquiry ends. The

@@ -48,6 +48,7 @@ type Write struct {
 	expect, ticket uint64
 	id             uint64 // tells a repeat from a new write
 	repeat         bool   // it has been sent before, and may have been applied
+	delayed        bool   // it has waited on the owner, so a repeat may have overtaken it
 	unleased       bool   // the sender has given up its near copy
 
 	from    *link // the sender, on the owner

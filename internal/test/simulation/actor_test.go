@@ -118,7 +118,7 @@ func (a *actor) check(node int, k *key, value int64, t terms, anyEarlier bool) {
 		if w.value == value && (!superseded || w.unknown || anyEarlier) {
 			return
 		}
-		superseded = superseded || !w.unknown && (w.replicated || w.at.After(t.lossUntil) || w.at.Before(t.lossUntil.Add(-failAfter-inFlight)))
+		superseded = superseded || !w.unknown && (w.replicated && !t.several || w.at.After(t.lossUntil) || w.at.Before(t.lossUntil.Add(-failAfter-inFlight)))
 	}
 	a.w.t.Errorf("%s: node %d read %d from %s under %+v; the last writes were %v",
 		time.Now().Format("04:05.000"), node, value, k.name, t, k.writes[max(0, len(k.writes)-5):])

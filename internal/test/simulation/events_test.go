@@ -15,6 +15,7 @@ type terms struct {
 	calm bool // no call may fail
 	// A write acknowledged before lossUntil may be lost, unless it waited for a replica.
 	lossUntil time.Time
+	several   bool // several nodes are lost together, so one replica is no guarantee
 	split     bool // two sides serve, so until they have merged a read may give any earlier value
 	merges    bool // keys that were written may become misses; none ends up old
 }
@@ -138,7 +139,7 @@ func (w *world) partition() {
 		sides = [][]int{nodes[:1], nodes[1:]}
 	}
 	w.tell("partition %v", sides)
-	w.set(terms{lossUntil: time.Now().Add(failAfter), split: w.quorum == 0, merges: true})
+	w.set(terms{lossUntil: time.Now().Add(failAfter), several: len(sides[0]) > 1, split: w.quorum == 0, merges: true})
 	w.c.Partition(sides...)
 	w.pass(4 * failAfter)
 	w.heal()
