@@ -1,7 +1,6 @@
 package replicate
 
 import (
-	"maps"
 	"slices"
 	"strings"
 )
@@ -15,6 +14,9 @@ type Journal struct {
 	// spans are ordered by from. Every change after spans[i].from is in
 	// spans[i] or in a later one.
 	spans []span
+	// The newest changes wait here, where a write finds them in the processor's cache.
+	fresh   [14]Fingerprint
+	waiting int
 }
 
 type span struct {
@@ -29,6 +31,7 @@ const (
 
 // Mark starts a record at from. since lists the changes already made after it.
 func (j *Journal) Mark(from Offset, since Changes) {
+	j.flush()
 	i := slices.IndexFunc(j.spans, func(s span) bool { return s.from >= from })
 	if i < 0 {
 		i = len(j.spans)
@@ -46,9 +49,22 @@ func (j *Journal) Mark(from Offset, since Changes) {
 // Active reports whether there is a mark, and so a reason to record changes.
 func (j *Journal) Active() bool { return len(j.spans) > 0 }
 
-// Record notes a change to one key, and reports whether the journal grew.
-func (j *Journal) Record(key Fingerprint) bool {
-	return j.Active() && j.spans[len(j.spans)-1].set.addKey(key)
+// Record notes a change to one key.
+func (j *Journal) Record(key Fingerprint) {
+	if !j.Active() {
+		return
+	}
+	j.fresh[j.waiting] = key
+	if j.waiting++; j.waiting == len(j.fresh) {
+		j.flush()
+	}
+}
+
+func (j *Journal) flush() {
+	for _, key := range j.fresh[:j.waiting] {
+		j.spans[len(j.spans)-1].set.addKey(key)
+	}
+	j.waiting = 0
 }
 
 // RecordAll notes many changes.
@@ -61,13 +77,14 @@ func (j *Journal) RecordAll(c Changes) {
 // Since returns the changes made after the newest mark at or before offset,
 // and that mark. It returns false if the journal does not reach back so far.
 func (j *Journal) Since(offset Offset) (c Changes, mark Offset, ok bool) {
+	j.flush()
 	for i, s := range slices.Backward(j.spans) {
 		if s.from > offset {
 			continue
 		}
 		var all ChangeSet
-		for _, later := range j.spans[i:] {
-			all.Add(later.set.list())
+		for ; i < len(j.spans); i++ {
+			all.Add(j.spans[i].set.list())
 		}
 		return all.list(), s.from, true
 	}
@@ -76,18 +93,20 @@ func (j *Journal) Since(offset Offset) (c Changes, mark Offset, ok bool) {
 
 // Marks returns the journal's content. Giving each to [Journal.Mark] rebuilds it.
 func (j *Journal) Marks() []Mark {
+	j.flush()
 	marks := make([]Mark, len(j.spans))
-	for i, s := range j.spans {
-		marks[i] = Mark{From: s.from, Changes: s.set.list()}
+	for i := range j.spans {
+		marks[i] = Mark{From: j.spans[i].from, Changes: j.spans[i].set.list()}
 	}
 	return marks
 }
 
-// Size returns the number of keys recorded, a prefix counting by its length.
+// Size returns about how many keys are recorded, a prefix counting by its length.
+// The newest, which may be half of them, are left out.
 func (j *Journal) Size() int {
 	n := 0
 	for _, s := range j.spans {
-		n += len(s.set.keys)
+		n += s.set.sorted
 		for _, p := range s.set.prefixes {
 			n += 2 + len(p.Text)/16
 		}
@@ -100,6 +119,7 @@ func (j *Journal) Depth() int { return len(j.spans) }
 
 // ForgetOldest drops the oldest mark and the changes that only it needed.
 func (j *Journal) ForgetOldest() {
+	j.flush()
 	if j.Active() {
 		j.spans = slices.Delete(j.spans, 0, 1)
 	}
@@ -139,7 +159,10 @@ func FingerprintOf(cache uint64, key string) Fingerprint {
 
 // ChangeSet is a union of [Changes] that can be searched. The zero value is empty.
 type ChangeSet struct {
-	keys     map[Fingerprint]struct{}
+	// keys is sorted and free of repeats up to sorted. New ones are appended, which
+	// costs a write less than a table would, and are sorted in now and then.
+	keys     []Fingerprint
+	sorted   int
 	prefixes []Prefix
 	all      bool
 }
@@ -162,7 +185,8 @@ func (s *ChangeSet) Add(c Changes) {
 
 // Has reports whether the key may have changed.
 func (s *ChangeSet) Has(cache uint64, key string) bool {
-	if _, ok := s.keys[FingerprintOf(cache, key)]; ok || s.all {
+	s.tidy()
+	if _, ok := slices.BinarySearch(s.keys, FingerprintOf(cache, key)); ok || s.all {
 		return true
 	}
 	return slices.ContainsFunc(s.prefixes, func(p Prefix) bool {
@@ -170,17 +194,24 @@ func (s *ChangeSet) Has(cache uint64, key string) bool {
 	})
 }
 
-func (s *ChangeSet) addKey(key Fingerprint) bool {
-	if _, known := s.keys[key]; known || s.all {
-		return false
+func (s *ChangeSet) addKey(key Fingerprint) {
+	if s.all {
+		return
 	}
-	if s.keys == nil {
-		s.keys = map[Fingerprint]struct{}{}
+	if s.keys = append(s.keys, key); len(s.keys) > 2*s.sorted+16 {
+		s.tidy()
 	}
-	s.keys[key] = struct{}{}
-	return true
+}
+
+func (s *ChangeSet) tidy() {
+	if s.sorted < len(s.keys) {
+		slices.Sort(s.keys)
+		s.keys = slices.Compact(s.keys)
+		s.sorted = len(s.keys)
+	}
 }
 
 func (s *ChangeSet) list() Changes {
-	return Changes{Keys: slices.Collect(maps.Keys(s.keys)), Prefixes: slices.Clone(s.prefixes), All: s.all}
+	s.tidy()
+	return Changes{Keys: slices.Clone(s.keys), Prefixes: slices.Clone(s.prefixes), All: s.all}
 }

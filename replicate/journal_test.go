@@ -42,7 +42,7 @@ func TestJournalNamesEveryKeyChangedSinceAMark(t *testing.T) {
 				for _, m := range j.Marks() {
 					rebuilt.Mark(m.From, m.Changes)
 				}
-				require.Equal(t, j.Size(), rebuilt.Size())
+				require.Equal(t, j.Marks(), rebuilt.Marks())
 				j = rebuilt
 			case n < 10:
 				keys := []replicate.Fingerprint{replicate.Fingerprint(rng.IntN(300)), replicate.Fingerprint(rng.IntN(300))}
@@ -69,15 +69,16 @@ func TestJournalNamesEveryKeyChangedSinceAMark(t *testing.T) {
 
 func TestJournalGrowsOnlyWithAMarkAndANewKey(t *testing.T) {
 	var j replicate.Journal
-	require.False(t, j.Record(1))
+	j.Record(7)
 	j.RecordAll(replicate.Changes{All: true})
 	j.Mark(5, replicate.Changes{})
-	require.True(t, j.Record(1))
-	require.False(t, j.Record(1))
+	for range 100 {
+		j.Record(1)
+	}
 	require.Equal(t, 1, j.Size())
 
 	j.RecordAll(replicate.Changes{All: true})
-	require.False(t, j.Record(2))
+	j.Record(2)
 	require.Zero(t, j.Size())
 	got, _, _ := j.Since(5)
 	require.True(t, got.All)

@@ -46,9 +46,12 @@ func (e *Engine) throttle(ctx context.Context, deadline clock.Time) bool {
 // perform applies w, waiting for whatever stands in its way. The caller then
 // confirms it.
 func (c *Cache) perform(ctx context.Context, deadline clock.Time, r *span, w *Write) {
-	if c.attempt(ctx, deadline, r, w); w.status.waits() {
-		c.insist(ctx, deadline, r, w)
+	if w.holders == 0 {
+		if c.attempt(ctx, deadline, r, w); !w.status.waits() {
+			return
+		}
 	}
+	c.insist(ctx, deadline, r, w)
 }
 
 // attempt applies w if it need not wait for its key.
@@ -64,8 +67,19 @@ func (c *Cache) attempt(ctx context.Context, deadline clock.Time, r *span, w *Wr
 	}
 }
 
-// insist takes the key's gate, and clears w's way.
+// insist clears w's way, taking the key's gate unless doom has spared it that.
 func (c *Cache) insist(ctx context.Context, deadline clock.Time, r *span, w *Write) {
+	if w.holders != 0 {
+		var buf [64]byte
+		if w.status = statusRetry; !c.e.recall(ctx, deadline, w.holders, opRevoke, cacheKey{c, w.Key}.append(buf[:0])) {
+			return
+		}
+		w.holders = 0
+		w.status = c.try(r, w, false)
+		if release(w.edits[:]); !w.status.waits() {
+			return
+		}
+	}
 	held := w.ticket != 0 && r.redeem(w.Key, w.ticket)
 	if w.Kind == unclaimKey && !held {
 		w.status = statusOK
@@ -93,10 +107,13 @@ func (c *Cache) insist(ctx context.Context, deadline clock.Time, r *span, w *Wri
 // that the caller holds the key's gate.
 func (c *Cache) try(r *span, w *Write, gated bool) status {
 	ed := &w.edits[0]
-	*ed = edit{change: change{cache: c, key: w.Key}}
 	now := c.e.clock.Now()
-	if w.Kind == Put && !w.KeepTTL {
-		c.build(w, w.Value, nil, now) // the usual entry is made outside the turn
+	if !w.plain() || ed.entry == nil {
+		*ed = edit{change: change{cache: c, key: w.Key}}
+		if w.plain() {
+			c.store.PrefetchEntry(r.data(), w.Key)
+			c.build(w, w.Value, nil, now) // the usual entry is made once, outside the turn
+		}
 	}
 	for {
 		r.mu.Lock()
@@ -125,12 +142,18 @@ func (c *Cache) apply(r *span, w *Write, gated bool, now clock.Time) status {
 		w.receipt = r.receiptFor(w.Replicas, false)
 		return statusOK
 	}
-	if w.Kind != Put || w.KeepTTL {
+	if w.doomed != nil && w.holders == 0 {
+		w.doomed.SetMarks(uint16(doomed))
+	}
+	if !w.plain() {
 		if st := c.decide(r, w, now); st != statusOK {
 			return st
 		}
 	}
 	if st := r.prepare(w.edits[:], now); st != statusOK {
+		if st == statusLeased && !gated && w.doomed == nil && (w.plain() || w.Kind == Remove) {
+			r.doom(c, w)
+		}
 		return st
 	}
 	if w.Kind == fill {

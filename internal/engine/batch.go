@@ -8,6 +8,8 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/prefetch"
+	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/wire"
 )
 
@@ -73,12 +75,12 @@ func (c *call) round(pending []int, b *batch) {
 	var here []int
 	var shares []share
 	for _, i := range pending {
-		r := c.e.spanOf(b.key(i))
-		if r.serving() {
+		r := slot.RangeOf(b.key(i))
+		if c.e.owns(r) {
 			here = append(here, i)
 			continue
 		}
-		l := c.e.routes[r.id].Load()
+		l := c.e.routes[r].Load()
 		if l == nil {
 			continue
 		}
@@ -131,6 +133,9 @@ func (c *Cache) ReadMany(ctx context.Context, keys []string, mode ReadMode) ([]I
 }
 
 func (c *Cache) readMany(call *call, keys []string, mode ReadMode) ([]Item, error) {
+	for _, key := range keys[:min(len(keys), prefetchWindow)] {
+		prefetch.String(key)
+	}
 	items := make([]Item, len(keys))
 	state := make([]struct {
 		asking
@@ -138,7 +143,7 @@ func (c *Cache) readMany(call *call, keys []string, mode ReadMode) ([]Item, erro
 	}, len(keys))
 	if reading := c.reading.Load(); mode&readOwner == 0 && (reading.Near || reading.Replicas) {
 		for i, key := range keys {
-			if en, now, source := c.copyOf(c.e.spanOf(key).id, key); en != nil {
+			if en, now, source := c.copyOf(slot.RangeOf(key), key); en != nil {
 				items[i], state[i].done = itemOf(en, now, source), true
 			}
 		}
@@ -149,12 +154,17 @@ func (c *Cache) readMany(call *call, keys []string, mode ReadMode) ([]Item, erro
 		done:   func(i int) bool { return state[i].done },
 		prefix: func() []byte { return appendU64(nil, uint64(c.id)) },
 		encode: func(request []byte, i int) []byte {
-			state[i].asking = c.askFor(c.e.spanOf(keys[i]), keys[i], mode)
+			state[i].asking = c.askFor(slot.RangeOf(keys[i]), keys[i], mode)
 			return state[i].append(request)
 		},
 		local: func(indexes []int) {
+			var first [prefetchWindow]string
+			for n, i := range indexes[:min(len(indexes), len(first))] {
+				first[n] = keys[i]
+			}
+			c.prefetch(first[:min(len(indexes), len(first))])
 			for _, i := range indexes {
-				items[i], state[i].done = c.readHere(c.e.spanOf(keys[i]), keys[i], mode|readOwner)
+				items[i], state[i].done = c.readHere(slot.RangeOf(keys[i]), keys[i], mode|readOwner)
 			}
 		},
 		remote: func(l *link, indexes []int, in *reader, _ error) {

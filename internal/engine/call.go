@@ -9,6 +9,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/mesh"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/slot"
 )
 
 const (
@@ -43,15 +44,15 @@ func (c *call) end(op meter.Op, name, key string) {
 }
 
 // locate returns the link to r's owner, or nil if that is this node.
-func (c *call) locate(r *span) (*link, error) {
+func (c *call) locate(r slot.Range) (*link, error) {
 	for {
 		if err := c.admit(); err != nil {
 			return nil, err
 		}
-		if r.serving() {
+		if c.e.owns(r) {
 			return nil, nil
 		}
-		if l := c.e.routes[r.id].Load(); l != nil {
+		if l := c.e.routes[r].Load(); l != nil {
 			return l, nil
 		}
 		if err := c.pause(); err != nil {

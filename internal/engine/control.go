@@ -138,7 +138,7 @@ func (r *span) lapse(now clock.Time) {
 			r.watchers = nil
 		}
 	}
-	if len(r.gates) == 0 && len(r.turns) == 0 {
+	if len(r.gates) == 0 && len(r.turns) == 0 && now.Sub(r.lastWrite) > time.Second {
 		r.gates, r.turns = nil, nil
 	}
 }

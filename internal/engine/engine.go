@@ -66,7 +66,8 @@ type Engine struct {
 	// routes holds the link to each range's owner. It is nil if this node is
 	// the owner, or if nobody can be trusted to be.
 	routes [slot.Ranges]atomic.Pointer[link]
-	lease  time.Duration // how long a heartbeat keeps near copies valid
+	voids  [slot.Ranges]atomic.Uint32 // see nearState; changed under the span's mu
+	lease  time.Duration              // how long a heartbeat keeps near copies valid
 
 	cfg       Config
 	log       *slog.Logger
@@ -158,6 +159,10 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 func (e *Engine) wall() time.Time { return e.env.Load().Wall() }
 
 func (e *Engine) spanOf(key string) *span { return &e.spans[slot.RangeOf(key)] }
+
+// owns reports whether this node answers for a range. Unlike span.serving it
+// touches no memory that is likely to be cold.
+func (e *Engine) owns(id slot.Range) bool { return e.access[id].Load()&accessOwner != 0 }
 
 // valid reports whether the node may answer from memory: it has its quorum,
 // and has not been paused since it last heard from its peers.

@@ -14,7 +14,7 @@ import (
 
 // linger is how long writes gather before they are sent to a replica, unless
 // somebody is waiting for them.
-const linger = 2 * time.Millisecond
+const linger = 3 * time.Millisecond
 
 // feed sends one peer the logs and snapshots of all the ranges that it follows.
 // One batch is in flight at a time, so order needs no further care, and a slow

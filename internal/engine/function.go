@@ -75,18 +75,18 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o Option
 	if err := checkCallKeys(keys); err != nil {
 		return "", err
 	}
-	r := f.e.spanOf(keys[0])
+	id := slot.RangeOf(keys[0])
 	call := f.e.begin(ctx)
 	defer call.end(meter.OpCall, f.name, keys[0])
 	for {
-		l, err := call.locate(r)
+		l, err := call.locate(id)
 		if err != nil {
 			return "", err
 		}
 		var st status
 		var result string
 		if l == nil {
-			st, result, err = f.callHere(&call, r, keys, arg, o)
+			st, result, err = f.callHere(&call, &f.e.spans[id], keys, arg, o)
 		} else {
 			st, result, err = f.callThere(&call, l, keys, arg, o)
 		}

@@ -77,7 +77,7 @@ func (w *walk) step(ctx context.Context) ([]string, error) {
 	e := w.c.e
 	call := e.begin(ctx)
 	for {
-		l, err := call.locate(&e.spans[w.todo[0]])
+		l, err := call.locate(w.todo[0])
 		if err != nil {
 			return nil, err
 		}

@@ -3,7 +3,6 @@ package engine
 import (
 	"context"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -15,18 +14,27 @@ import (
 // This file is the owner's side of near copies; near.go is the holder's.
 
 // marks is the owner's record of an entry's leases, kept in the entry so that it
-// takes no memory of its own: twelve bits for the links that may hold a copy,
-// and four for the second in which one was last known to be read. With more than
-// twelve links, several share a bit and are all asked.
+// takes no memory of its own: eleven bits for the links that may hold a copy, one
+// for doomed, and four for the second in which a copy was last known to be read.
+// With more than eleven links, several share a bit and are all asked.
 type marks uint16
 
-const holderBits = 12
+const (
+	holderBits = 11
+	// doomed is set, for good, on an entry that a write is about to replace. It is
+	// never leased again, so the write needs no gate while it revokes.
+	doomed     marks = 1 << holderBits
+	stampShift       = holderBits + 1
+)
 
-func (m marks) holders() marks { return m % (1 << holderBits) }
+func (m marks) holders() marks { return m % doomed }
 
-func stamp(now clock.Time) marks { return marks(now/clock.Time(time.Second)) << holderBits }
+// read returns m with the present time.
+func (m marks) read(now clock.Time) marks {
+	return m%(1<<stampShift) | marks(now/clock.Time(time.Second))<<stampShift
+}
 
-func (m marks) recent(now clock.Time) bool { return stamp(now)-(m-m.holders()) <= 1<<holderBits }
+func (m marks) recent(now clock.Time) bool { return m.read(now)-m <= 1<<stampShift }
 
 // ghost stands for an evicted entry whose near copies may live on. Its holders
 // have been told, but not waited for.
@@ -39,10 +47,10 @@ type ghost struct {
 func (r *span) grant(c *Cache, en *store.Entry, to *link, now clock.Time) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !r.serving() || r.noGrant > 0 || r.gates.shut(en.Key()) || c.store.Get(r.data(), en.Key()) != en {
+	if !r.serving() || r.noGrant > 0 || r.gates.shut(en.Key()) || marks(en.Marks())&doomed != 0 || c.store.Get(r.data(), en.Key()) != en {
 		return false
 	}
-	en.SetMarks(uint16(marks(en.Marks()).holders() | to.mark | stamp(now)))
+	en.SetMarks(uint16(marks(en.Marks()).read(now) | to.mark))
 	r.leased |= to.mark
 	return true
 }
@@ -74,49 +82,23 @@ func (r *span) revoke(ctx context.Context, deadline clock.Time, key cacheKey) bo
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if en := key.cache.store.Get(r.data(), key.key); en != nil {
-		en.SetMarks(0)
+		en.SetMarks(en.Marks() & uint16(doomed))
 	}
 	delete(r.ghosts, key)
 	return true
 }
 
-func (k cacheKey) append(b []byte) []byte { return appendText(appendU64(b, uint64(k.cache.id)), k.key) }
-
-// recall sends a demand to the holders, and waits until each has answered or
-// can no longer be serving. A holder's lease runs from a ping that this node has
-// answered, and an answer sent from now on queues behind the demand. So the
-// lease ends at most one term after the holder was last heard.
-func (e *Engine) recall(ctx context.Context, deadline clock.Time, holders marks, op wire.Op, demand []byte) bool {
-	var waiting atomic.Int32
-	done := make(chan struct{})
-	answered := func() {
-		if waiting.Add(-1) == 0 {
-			close(done)
-		}
+// doom lets a write that has no condition revoke its key's leases without taking
+// the gate. The caller holds mu.
+func (r *span) doom(c *Cache, w *Write) {
+	if en := c.store.Get(r.data(), w.Key); en != nil && len(r.ghosts) == 0 {
+		w.doomed, w.holders = en, marks(en.Marks())&r.leased
+		en.SetMarks(en.Marks() | uint16(doomed))
+		c.meter.Count(meter.Revocation)
 	}
-	waiting.Store(1)
-	now := e.clock.Now()
-	lapse := now
-	for _, l := range *e.holders.Load() {
-		if l.mark&holders == 0 || l.Left() {
-			continue
-		}
-		waiting.Add(1)
-		var once atomic.Bool
-		l.Go(now.Add(e.lease), op, demand, func(_ []byte, err error) {
-			if (err == nil || l.Left()) && !once.Swap(true) {
-				answered()
-			}
-		})
-		if until := l.Heard().Add(e.lease); until > now {
-			lapse = max(lapse, until)
-		} else if !once.Swap(true) {
-			answered()
-		}
-	}
-	answered()
-	return e.await(ctx, min(lapse, deadline), done) || e.clock.Now() >= lapse
 }
+
+func (k cacheKey) append(b []byte) []byte { return appendText(appendU64(b, uint64(k.cache.id)), k.key) }
 
 // haunt is called before en is evicted. Eviction cannot wait for the holders, so
 // a write that comes before their leases would have lapsed does. The caller holds mu.
@@ -187,7 +169,7 @@ func (l *link) serveHeat(in *reader) {
 		r.mu.Lock()
 		if en := c.store.Get(r.data(), key); en != nil {
 			c.store.Touch(en, now)
-			en.SetMarks(uint16(marks(en.Marks()).holders() | stamp(now)))
+			en.SetMarks(uint16(marks(en.Marks()).read(now)))
 		}
 		r.mu.Unlock()
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
@@ -51,6 +52,8 @@ type link struct {
 	feed feed
 
 	scratch []byte // for replies; belongs to the reader goroutine
+
+	reads [64]atomic.Pointer[sharedRead] // by range
 
 	heatMu sync.Mutex
 	heat   []byte

@@ -15,12 +15,11 @@ import (
 
 // nearState guards against a race: a revocation can be handled between the
 // arrival of a leased value and its being kept. A value is kept only if nothing
-// in its range was voided while it was asked for.
+// in its range was voided while it was asked for, which Engine.voids counts.
 type nearState struct {
-	voids   atomic.Uint32 // changed under the span's mu
-	writing int           // this node's writes in flight, which gave up their leases
-	offTill clock.Time    // a survey has suspended near copies until then
-	any     bool          // the near tables may hold something
+	writing int        // this node's writes in flight, which gave up their leases
+	offTill clock.Time // a survey has suspended near copies until then
+	any     bool       // the near tables may hold something
 }
 
 // wasRead is the mark of a near copy that has answered a read.
@@ -73,10 +72,7 @@ func (c *Cache) nearCopy(r slot.Range, key string) (*store.Entry, clock.Time) {
 		return nil, 0
 	}
 	if en.Marks() == 0 {
-		r := &e.spans[r]
-		r.mu.Lock()
-		en.SetMarks(wasRead)
-		r.mu.Unlock()
+		en.SetMarks(wasRead) // no other mark is ever set on a near copy, so it needs no lock
 	}
 	c.store.Touch(en, now)
 	return en, now
@@ -85,6 +81,7 @@ func (c *Cache) nearCopy(r slot.Range, key string) (*store.Entry, clock.Time) {
 // keepNear stores a leased item, whose value still points into the reply. The
 // deadline counts from before the request left, so it is never the later one.
 func (c *Cache) keepNear(l *link, ask *asking, it *Item, asked clock.Time) {
+	r := c.anticipate(ask.id, store.Near(ask.id), ask.key)
 	a := store.Attrs{LoadTime: it.LoadTime, Absent: it.Absent}
 	if it.Left > 0 {
 		a.Deadline = asked.Add(it.Left)
@@ -98,9 +95,8 @@ func (c *Cache) keepNear(l *link, ask *asking, it *Item, asked clock.Time) {
 		c.rate(ask.key, wastedLease)
 		return
 	}
-	r := ask.r
 	r.mu.Lock()
-	if r.near.voids.Load() == ask.voids && r.near.writing == 0 && asked > r.near.offTill && c.e.routes[r.id].Load() == l {
+	if r.e.voids[r.id].Load() == ask.voids && r.near.writing == 0 && asked > r.near.offTill && c.e.routes[r.id].Load() == l {
 		c.store.Put(store.Near(r.id), en, &room)
 		r.near.any = true
 	}
@@ -110,7 +106,7 @@ func (c *Cache) keepNear(l *link, ask *asking, it *Item, asked clock.Time) {
 
 // dropNear gives up the near copy of one key. The caller holds mu.
 func (r *span) dropNear(c *Cache, key string) {
-	r.near.voids.Add(1)
+	r.e.voids[r.id].Add(1)
 	switch old := c.store.Remove(store.Near(r.id), key); {
 	case old == nil:
 	case old.Marks() == wasRead:
@@ -122,7 +118,7 @@ func (r *span) dropNear(c *Cache, key string) {
 
 // dropAllNear gives up the range's near copies in every cache. The caller holds mu.
 func (r *span) dropAllNear() {
-	r.near.voids.Add(1)
+	r.e.voids[r.id].Add(1)
 	if r.near.any {
 		r.near.any = false
 		for _, c := range *r.e.caches.Load() {
@@ -144,13 +140,14 @@ func (r *span) endWrite() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.near.writing--
-	r.near.voids.Add(1)
+	r.e.voids[r.id].Add(1)
 }
 
 // serveRevoke handles an owner's demand for one key.
 func (l *link) serveRevoke(in *reader) {
 	if c, key := l.e.cache(cacheID(in.u64())), in.key(); c != nil && !in.bad {
-		r := l.e.spanOf(key)
+		id := slot.RangeOf(key)
+		r := c.anticipate(id, store.Near(id), key)
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.dropNear(c, key)
@@ -166,7 +163,7 @@ func (l *link) serveVoid(in *reader) {
 		if c == nil {
 			r.dropAllNear()
 		} else {
-			r.near.voids.Add(1)
+			r.e.voids[r.id].Add(1)
 			c.store.Clear(store.Near(r.id))
 		}
 		r.mu.Unlock()
@@ -179,6 +176,9 @@ func (l *link) serveVoid(in *reader) {
 type demand struct {
 	seed  maphash.Seed
 	cells []atomic.Uint32
+	// fared is the score of the cache's leases as a whole. While it is not negative
+	// and the budget has room to spare, a key is leased on its first read.
+	fared atomic.Int32
 }
 
 // What each event adds to a key's score, and the score that earns a lease.
@@ -187,11 +187,9 @@ const (
 	usefulLease = 2
 	wastedLease = -8
 	leaseScore  = 2
+	topScore    = 20
+	trustScore  = 10 // the start of a key that gets the benefit of the doubt
 )
-
-func (c *Cache) wantsNear(key string) bool {
-	return c.reading.Load().Near && c.rate(key, remoteRead) >= leaseScore
-}
 
 // rate adds to key's score, and returns the sum.
 func (c *Cache) rate(key string, points int) int {
@@ -201,14 +199,20 @@ func (c *Cache) rate(key string, points int) int {
 		c.demand.CompareAndSwap(nil, &demand{seed: maphash.MakeSeed(), cells: make([]atomic.Uint32, cells)})
 		d = c.demand.Load()
 	}
+	if fared := d.fared.Load(); points == usefulLease && fared < 32 {
+		d.fared.Store(fared + 1)
+	} else if points == wastedLease && fared > -32 {
+		d.fared.Store(fared - 2)
+	}
 	h := maphash.String(d.seed, key)
 	cell, tag := &d.cells[(h>>32)*uint64(len(d.cells))>>32], uint32(h)&^0xff
-	if old := cell.Load(); old&^0xff == tag {
+	switch old := cell.Load(); {
+	case old&^0xff == tag:
 		points += int(int8(old))
-	} else if points == usefulLease {
-		points += leaseScore
+	case points == usefulLease, d.fared.Load() >= 0 && c.store.Roomy():
+		points += trustScore
 	}
-	points = min(max(points, -16), 12)
+	points = min(max(points, -16), topScore)
 	cell.Store(tag | uint32(uint8(points)))
 	return points
 }

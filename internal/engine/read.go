@@ -7,6 +7,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/store"
 	"github.com/shoalcache/shoal/internal/wire"
@@ -79,7 +80,7 @@ func (c *Cache) Read(ctx context.Context, key string, mode ReadMode) (Item, erro
 	if err := CheckKey(key); err != nil {
 		return Item{}, err
 	}
-	r := c.e.spanOf(key)
+	r := slot.RangeOf(key)
 	if c.e.running() == nil && ctx.Err() == nil {
 		if it, ok := c.readHere(r, key, mode); ok {
 			c.count(key, &it, mode)
@@ -117,12 +118,12 @@ func (c *Cache) count(key string, it *Item, mode ReadMode) {
 
 // readHere answers from memory if it can: as owner, or with a remembered miss
 // from a near copy.
-func (c *Cache) readHere(r *span, key string, mode ReadMode) (Item, bool) {
+func (c *Cache) readHere(r slot.Range, key string, mode ReadMode) (Item, bool) {
 	if en, now, ok := c.lookup(r, key, mode); ok {
 		return itemOf(en, now, meter.HitOwned), true
 	}
 	if mode&readOwner == 0 {
-		if en, now := c.nearCopy(r.id, key); en != nil {
+		if en, now := c.nearCopy(r, key); en != nil {
 			return itemOf(en, now, meter.HitNear), true
 		}
 	}
@@ -130,17 +131,18 @@ func (c *Cache) readHere(r *span, key string, mode ReadMode) (Item, bool) {
 }
 
 // lookup is an owner's read. It returns false if this node may not answer.
-func (c *Cache) lookup(r *span, key string, mode ReadMode) (en *store.Entry, now clock.Time, ok bool) {
-	word := &c.e.access[r.id]
+func (c *Cache) lookup(r slot.Range, key string, mode ReadMode) (en *store.Entry, now clock.Time, ok bool) {
+	word := &c.e.access[r]
 	access := word.Load()
 	if access&accessOwner == 0 {
 		return nil, 0, false
 	}
-	en = c.store.Get(r.data(), key)
+	en = c.store.Get(store.Data(r), key)
 	if access&accessCommitting != 0 || word.Load() != access {
-		r.mu.Lock()
-		en, access = c.store.Get(r.data(), key), word.Load()
-		r.mu.Unlock()
+		turn := &c.e.spans[r].mu
+		turn.Lock()
+		en, access = c.store.Get(store.Data(r), key), word.Load()
+		turn.Unlock()
 	}
 	now = c.e.clock.Now()
 	if en != nil && mode&ReadNoValue == 0 {
@@ -149,7 +151,7 @@ func (c *Cache) lookup(r *span, key string, mode ReadMode) (en *store.Entry, now
 	return en, now, access&accessOwner != 0 && c.e.valid(now)
 }
 
-func (c *Cache) read(call *call, r *span, key string, mode ReadMode) (Item, error) {
+func (c *Cache) read(call *call, r slot.Range, key string, mode ReadMode) (Item, error) {
 	for {
 		l, err := call.locate(r)
 		if err != nil {
@@ -172,30 +174,78 @@ func (c *Cache) read(call *call, r *span, key string, mode ReadMode) (Item, erro
 // has one item for each, or for as many as fit.
 const maxReadReply = 4 << 20
 
-func (c *Cache) readFrom(call *call, l *link, r *span, key string, mode ReadMode) (Item, bool) {
+func (c *Cache) readFrom(call *call, l *link, r slot.Range, key string, mode ReadMode) (Item, bool) {
 	ask := c.askFor(r, key, mode)
+	if ask.hot {
+		return c.readShared(call, l, &ask)
+	}
+	return c.readAlone(call, l, &ask)
+}
+
+func (c *Cache) readAlone(call *call, l *link, ask *asking) (Item, bool) {
 	var buf [128]byte
 	resp, err := l.Call(call.ctx, call.deadline, opRead, ask.append(appendU64(buf[:0], uint64(c.id))), "")
 	if err != nil {
 		return Item{}, false
 	}
 	defer resp.Release()
-	return c.receive(call, l, &ask, &reader{rest: resp.Bytes()})
+	return c.receive(call, l, ask, &reader{rest: resp.Bytes()})
+}
+
+// sharedRead is a read of a hot key that other callers may join, as they all
+// come at once when its near copy is revoked. They join only while the request
+// has not left this node, so the owner's answer comes after each of them asked.
+type sharedRead struct {
+	key      cacheKey
+	mode     ReadMode
+	batches  uint64
+	deadline clock.Time
+
+	done chan struct{} // closed once item and ok are set
+	item Item
+	ok   bool
+}
+
+func (c *Cache) readShared(call *call, l *link, ask *asking) (Item, bool) {
+	key, place := cacheKey{c, ask.key}, &l.reads[int(ask.id)%len(l.reads)]
+	batches := l.Batches()
+	if s := place.Load(); s != nil && s.batches == batches && s.key == key && s.mode == ask.mode && s.deadline <= call.deadline {
+		select {
+		case <-s.done:
+			if s.ok {
+				return s.item, true
+			}
+		case <-call.ctx.Done():
+			return Item{}, false
+		}
+		return c.readAlone(call, l, ask)
+	}
+	s := &sharedRead{key: key, mode: ask.mode, batches: batches, deadline: call.deadline, done: make(chan struct{})}
+	place.Store(s)
+	s.item, s.ok = c.readAlone(call, l, ask)
+	place.CompareAndSwap(s, nil)
+	close(s.done)
+	return s.item, s.ok
 }
 
 // asking is one read on its way to another node.
 type asking struct {
-	r     *span
+	id    slot.Range
 	key   string
 	mode  ReadMode
+	hot   bool
 	voids uint32 // the range's count of voided leases when it left
 }
 
-func (c *Cache) askFor(r *span, key string, mode ReadMode) asking {
-	if mode&(readOwner|ReadNoValue) == 0 && c.wantsNear(key) {
+func (c *Cache) askFor(r slot.Range, key string, mode ReadMode) asking {
+	score := 0
+	if mode&(readOwner|ReadNoValue) == 0 && c.reading.Load().Near {
+		score = c.rate(key, remoteRead)
+	}
+	if score >= leaseScore {
 		mode |= readLease
 	}
-	return asking{r: r, key: key, mode: mode, voids: r.near.voids.Load()}
+	return asking{id: r, key: key, mode: mode, hot: score == topScore, voids: c.e.voids[r].Load()}
 }
 
 func (a *asking) append(b []byte) []byte { return appendText(append(b, byte(a.mode)), a.key) }
@@ -225,6 +275,9 @@ func (c *Cache) receive(call *call, l *link, ask *asking, in *reader) (Item, boo
 
 func (l *link) serveRead(in *reader, reply wire.Reply) {
 	c := l.e.cache(cacheID(in.u64()))
+	if c != nil && len(in.rest) > 128 {
+		c.prefetchReads(*in)
+	}
 	out, tail := l.scratch[:0], ""
 	for c != nil && in.more() && len(out)+len(tail) < maxReadReply {
 		mode, key := ReadMode(in.u8()), in.key()
@@ -237,9 +290,37 @@ func (l *link) serveRead(in *reader, reply wire.Reply) {
 	l.keepScratch(out)
 }
 
+// prefetchReads fetches the entries of a batch side by side.
+func (c *Cache) prefetchReads(in reader) {
+	var keys [prefetchWindow]string
+	n := 0
+	for ; n < len(keys) && in.more(); n++ {
+		in.u8()
+		keys[n] = in.key()
+	}
+	c.prefetch(keys[:n])
+}
+
+// prefetchWindow is about how many entries the processor's cache can take ahead.
+const prefetchWindow = 128
+
+func (c *Cache) prefetch(keys []string) {
+	var parts [prefetchWindow]store.Part
+	for i, key := range keys {
+		parts[i] = store.Data(slot.RangeOf(key))
+		c.store.Prefetch(parts[i], key)
+	}
+	for i, key := range keys {
+		c.store.PrefetchEntry(parts[i], key)
+	}
+}
+
 // appendItem answers one read for another node.
 func (c *Cache) appendItem(b []byte, to *link, key string, mode ReadMode) (_ []byte, value string) {
-	r := c.e.spanOf(key)
+	r := slot.RangeOf(key)
+	if mode&readLease != 0 {
+		prefetch.Struct(&c.e.spans[r])
+	}
 	en, now, ok := c.lookup(r, key, mode)
 	if !ok {
 		return append(b, byte(statusRetry)), ""
@@ -248,7 +329,7 @@ func (c *Cache) appendItem(b []byte, to *link, key string, mode ReadMode) (_ []b
 	if it.Version == 0 || it.Left < 0 && mode&ReadToLoad == 0 {
 		return append(b, byte(statusMiss)), ""
 	}
-	leased := mode&readLease != 0 && it.Left >= 0 && r.grant(c, en, to, now)
+	leased := mode&readLease != 0 && it.Left >= 0 && c.e.spans[r].grant(c, en, to, now)
 	if mode&ReadNoValue == 0 {
 		value = it.Value
 	}

@@ -108,18 +108,22 @@ func (l *link) absorbBatch(body []byte, reply wire.Reply) {
 	now := e.clock.Now()
 	out := []byte{byte(statusOK)}
 	var failed [slot.Ranges]bool
-	var rec record
+	var window [16]record
 	for in.more() {
-		if e.readRecord(&in, &rec, -int64(now)) != nil || rec.kind >= kindDrop {
+		n, err := e.readAhead(&in, window[:], -int64(now))
+		if err != nil {
 			reply.Send(nil, "")
 			return
 		}
-		if failed[rec.span] {
-			continue
-		}
-		if st := e.spans[rec.span].absorb(l, &rec, now); st != statusOK {
-			failed[rec.span] = true
-			out = append(appendUvarint(out, rec.span), byte(st))
+		for i := range window[:n] {
+			rec := &window[i]
+			if failed[rec.span] {
+				continue
+			}
+			if st := e.spans[rec.span].absorb(l, rec, now); st != statusOK {
+				failed[rec.span] = true
+				out = append(appendUvarint(out, rec.span), byte(st))
+			}
 		}
 	}
 	if dir := e.disk.Load(); sync && dir != nil {
@@ -128,6 +132,26 @@ func (l *link) absorbBatch(body []byte, reply wire.Reply) {
 		return
 	}
 	reply.Send(out, "")
+}
+
+// readAhead decodes several records of a batch, and starts to fetch what they
+// will replace.
+func (e *Engine) readAhead(in *reader, window []record, shift int64) (n int, err error) {
+	for ; n < len(window) && in.more(); n++ {
+		rec := &window[n]
+		if e.readRecord(in, rec, shift) != nil || rec.kind >= kindDrop {
+			return 0, errMalformed
+		}
+		if ch := &rec.first; ch.cache != nil {
+			ch.cache.anticipate(rec.span, store.Data(rec.span), ch.key)
+		}
+	}
+	for i := range window[:n] {
+		if ch := &window[i].first; ch.cache != nil {
+			ch.cache.store.PrefetchEntry(store.Data(window[i].span), ch.key)
+		}
+	}
+	return n, nil
 }
 
 // absorb applies a record from the range's leader, or from disk if from is nil.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/lineage"
+	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/store"
 	"github.com/shoalcache/shoal/replicate"
@@ -93,8 +94,17 @@ func (r *span) data() store.Part { return store.Data(r.id) }
 
 func slotsIn(ranges int) int { return ranges * slot.PerRange }
 
+// anticipate starts to fetch what a write to key will touch, and returns its span.
+func (c *Cache) anticipate(id slot.Range, part store.Part, key string) *span {
+	r := &c.e.spans[id]
+	prefetch.Struct(r)
+	c.store.PrefetchAccounts(part)
+	c.store.Prefetch(part, key)
+	return r
+}
+
 // serving reports whether this node answers reads of the range.
-func (r *span) serving() bool { return r.e.access[r.id].Load()&accessOwner != 0 }
+func (r *span) serving() bool { return r.e.owns(r.id) }
 
 // writable reports whether it takes writes too. The caller holds mu.
 func (r *span) writable(now clock.Time) bool { return r.serving() && !r.frozen && r.e.valid(now) }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/prefetch"
 )
 
 // maxTxBytes bounds what one call may write, as it travels as one record.
@@ -62,6 +63,7 @@ type Tx struct {
 }
 
 func (tx *Tx) init(r *span, keys []string, o Options) {
+	prefetch.Struct(r)
 	tx.r, tx.keys, tx.gates, tx.options, tx.edits = r, keys, keys, o, tx.oneEdit[:0]
 	if len(keys) > 1 {
 		tx.gates = slices.Compact(slices.Sorted(slices.Values(keys)))

@@ -61,7 +61,7 @@ func (c *Cache) updateOnce(call *call, r *span, w *Write, hold time.Duration, fn
 			return err
 		}
 	}
-	old, err := c.read(call, r, w.Key, readOwner)
+	old, err := c.read(call, r.id, w.Key, readOwner)
 	if err == nil {
 		if old.Hit() {
 			w.expect = old.Version

@@ -7,6 +7,9 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/prefetch"
+	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
 	"github.com/shoalcache/shoal/internal/wire"
 )
 
@@ -51,11 +54,16 @@ type Write struct {
 	delayed        bool   // it has waited on the owner, so a repeat may have overtaken it
 	unleased       bool   // the sender has given up its near copy
 
-	from    *link // the sender, on the owner
+	from    *link        // the sender, on the owner
+	doomed  *store.Entry // the entry to be replaced, once its leases are being revoked
+	holders marks        // who has yet to give them up
 	status  status
 	receipt *receipt
 	edits   [1]edit
 }
+
+// plain reports whether w does not depend on what its key holds.
+func (w *Write) plain() bool { return w.Kind == Put && !w.KeepTTL }
 
 // Applied reports whether the write's condition held.
 func (w *Write) Applied() bool { return w.status == statusOK }
@@ -65,8 +73,14 @@ func (c *Cache) Write(ctx context.Context, w *Write) error {
 	if err := CheckKey(w.Key); err != nil {
 		return err
 	}
-	r := c.e.spanOf(w.Key)
-	if r.serving() && c.e.running() == nil && ctx.Err() == nil && c.e.prompt(w) {
+	prefetch.String(w.Value)
+	id := slot.RangeOf(w.Key)
+	owns, part := c.e.owns(id), store.Near(id)
+	if owns {
+		part = store.Data(id)
+	}
+	r := c.anticipate(id, part, w.Key)
+	if owns && c.e.running() == nil && ctx.Err() == nil && c.e.prompt(w) {
 		w.status = c.try(r, w, false)
 		if release(w.edits[:]); !w.status.waits() && w.status != statusRetry && w.status != statusNoReplicas {
 			c.countWrite(w)
@@ -98,7 +112,7 @@ func (c *Cache) countWrite(w *Write) {
 func (c *Cache) write(call *call, r *span, w *Write) error {
 	for {
 		w.status = statusRetry
-		l, err := call.locate(r)
+		l, err := call.locate(r.id)
 		switch {
 		case err != nil:
 		case l == nil:
@@ -210,47 +224,3 @@ func (w *Write) appendOutcome(b []byte) []byte {
 }
 
 func (w *Write) readOutcome(in *reader) { w.status, w.Result = status(in.u8()), in.varint() }
-
-// serveWrite answers a single write at once if nothing stands in its way.
-func (l *link) serveWrite(body []byte, reply wire.Reply) {
-	in := reader{rest: body}
-	c, allowed := l.e.cache(cacheID(in.u64())), in.duration()
-	body = in.rest
-	var w Write
-	if w.read(&in); c == nil || in.bad {
-		reply.Send(nil, "")
-		return
-	}
-	r := l.e.spanOf(w.Key)
-	w.from = l
-	if w.unleased {
-		r.unlease(c, w.Key, l)
-	}
-	if !in.more() && l.e.prompt(&w) {
-		w.status = c.try(r, &w, false)
-		if release(w.edits[:]); !w.status.waits() {
-			var buf [16]byte
-			reply.Send(w.appendOutcome(buf[:0]), "")
-			return
-		}
-	}
-	deadline := l.e.within(allowed)
-	l.later(body, reply, func(in *reader) []byte { return c.serveWrites(l, in, deadline) })
-}
-
-// unlease forgets a link's lease on a key.
-func (r *span) unlease(c *Cache, key string, l *link) {
-	if en := c.store.Get(r.data(), key); en == nil || marks(en.Marks())&l.mark == 0 {
-		return
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, other := range *r.e.holders.Load() {
-		if other != l && other.mark == l.mark {
-			return
-		}
-	}
-	if en := c.store.Get(r.data(), key); en != nil {
-		en.SetMarks(en.Marks() &^ uint16(l.mark))
-	}
-}

@@ -120,6 +120,12 @@ func (s *Store) Touch(e *Entry, now clock.Time) {
 //go:noinline
 func (s *Store) touch(e *Entry, now clock.Time) { s.chooser.Touch(&e.word, now) }
 
+// Roomy reports whether a quarter of the budget is free.
+func (s *Store) Roomy() bool {
+	bytes, entries := s.limit.bytes.Load(), s.limit.entries.Load()
+	return (bytes == 0 || s.taken.bytes.Load() < bytes-bytes/4) && (entries == 0 || s.taken.entries.Load() < entries-entries/4)
+}
+
 // Len returns the number of entries in p.
 func (s *Store) Len(p Part) int {
 	if t := s.tables[p].Load(); t != nil {

@@ -33,6 +33,8 @@ type Link struct {
 	callers atomic.Int32
 	// owed counts the requests that have been handled and not yet answered.
 	owed atomic.Int32
+	// batches mirrors queue.batch.
+	batches atomic.Uint64
 	// congested tells the reader to check the backlog before it takes a call.
 	congested atomic.Bool
 
@@ -86,6 +88,10 @@ func (l *Link) Close() { l.fail(ErrClosed) }
 
 // Done is closed when the link ends.
 func (l *Link) Done() <-chan struct{} { return l.done }
+
+// Batches counts the writes begun so far. Until it changes, nothing that was
+// queued since it was read has left this node.
+func (l *Link) Batches() uint64 { return l.batches.Load() }
 
 // Heard returns when a byte last arrived.
 func (l *Link) Heard() clock.Time { return clock.Time(l.transport.heard.Load()) }

@@ -90,6 +90,7 @@ func (l *Link) takeBatch() *buffer {
 	}
 	b := l.queue.frames
 	l.queue = queue{batch: l.queue.batch + 1}
+	l.batches.Store(l.queue.batch)
 	l.announce()
 	return b
 }

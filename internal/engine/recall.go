@@ -1,0 +1,89 @@
+package engine
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/mesh"
+	"github.com/shoalcache/shoal/internal/wire"
+)
+
+// recalling is a demand for near copies, which is over once each holder has
+// answered or can no longer be serving. A holder's lease runs from a ping that
+// this node has answered, and answers sent after the demand queue behind it. So
+// the lease ends at most one term after the demand, or after the holder was last
+// heard if that was earlier.
+type recalling struct {
+	e       *Engine
+	waiting atomic.Int32
+	sentAt  atomic.Int64 // a clock.Time after every demand was queued
+	then    func()       // runs once it is over, perhaps on a link's reader
+}
+
+func (rc *recalling) start(holders marks, op wire.Op, demand []byte) {
+	e := rc.e
+	rc.waiting.Store(1)
+	rc.sentAt.Store(int64(clock.Never))
+	now := e.clock.Now()
+	for _, l := range *e.holders.Load() {
+		if l.mark&holders == 0 || l.Left() {
+			continue
+		}
+		if l.Heard().Add(e.lease) <= now {
+			// It must still find the demand before any further heartbeat.
+			if l.notify(op, demand); l.Heard().Add(e.lease) <= now {
+				continue
+			}
+		}
+		rc.waiting.Add(1)
+		l.Go(l.Heard().Add(e.lease), op, demand, func(_ []byte, err error) {
+			if err == nil {
+				rc.answered()
+			} else {
+				rc.outwait(l)
+			}
+		})
+	}
+	rc.sentAt.Store(int64(e.clock.Now()))
+	rc.answered()
+}
+
+func (rc *recalling) answered() {
+	if rc.waiting.Add(-1) == 0 {
+		rc.then()
+	}
+}
+
+// outwait waits for the lease of a holder that gave no answer. With no Quorum it
+// need not wait for one that is no longer a member: that is dead, or is the other
+// side of a partition.
+func (rc *recalling) outwait(l *link) {
+	e := rc.e
+	left := min(l.Heard(), clock.Time(rc.sentAt.Load())).Add(e.lease).Sub(e.clock.Now())
+	member := slices.ContainsFunc(e.view(), func(m mesh.Member) bool { return m.ID == l.Member.ID })
+	if left <= 0 || l.Left() || !member && e.cfg.Quorum <= 1 {
+		rc.answered()
+		return
+	}
+	time.AfterFunc(min(left, e.tick()/8), func() { rc.outwait(l) })
+}
+
+// recall makes a demand, and reports whether it was over in time.
+func (e *Engine) recall(ctx context.Context, deadline clock.Time, holders marks, op wire.Op, demand []byte) bool {
+	done := make(chan struct{})
+	rc := &recalling{e: e, then: func() { close(done) }}
+	rc.start(holders, op, demand)
+	if deadline < clock.Time(rc.sentAt.Load()).Add(2*e.lease) {
+		return e.await(ctx, deadline, done)
+	}
+	select { // the link's own deadline will do, which spares a timer
+	case <-done:
+		return true
+	case <-ctx.Done():
+	case <-e.ctx.Done():
+	}
+	return false
+}
