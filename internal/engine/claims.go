@@ -45,11 +45,11 @@ func newPeer(m mesh.Member) *peer { return &peer{Member: m, claims: map[slot.Ran
 // owner is feeding. One with no Line takes that word back.
 type claim struct {
 	Range    slot.Range
-	Line     uint64    `msgpack:",omitempty"`
-	Root     uint64    `msgpack:",omitempty"`
-	Epoch    uint32    `msgpack:",omitempty"`
-	Orphan   bool      `msgpack:",omitempty"`
-	Replicas []mesh.ID `msgpack:",omitempty"` // those in sync
+	Line     uint64
+	Root     uint64
+	Epoch    uint32
+	Orphan   bool
+	Replicas []mesh.ID // those in sync
 	Origin   lineage.Origin
 }
 

@@ -176,7 +176,7 @@ func (l *link) serveVoid(in *reader) {
 type demand struct {
 	seed  maphash.Seed
 	cells []atomic.Uint32
-	// fared is the score of the cache's leases as a whole. While it is not negative
+	// fared is the score of the cache's leases as a whole. While it is positive
 	// and the budget has room to spare, a key is leased on its first read.
 	fared atomic.Int32
 }
@@ -209,7 +209,7 @@ func (c *Cache) rate(key string, points int) int {
 	switch old := cell.Load(); {
 	case old&^0xff == tag:
 		points += int(int8(old))
-	case points == usefulLease, d.fared.Load() >= 0 && c.store.Roomy():
+	case points == usefulLease, d.fared.Load() > 0 && c.store.Roomy():
 		points += trustScore
 	}
 	points = min(max(points, -16), topScore)

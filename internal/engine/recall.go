@@ -39,7 +39,8 @@ func (rc *recalling) start(holders marks, op wire.Op, demand []byte) {
 			}
 		}
 		rc.waiting.Add(1)
-		l.Go(l.Heard().Add(e.lease), op, demand, func(_ []byte, err error) {
+		// The link fails a call a little late, so outwait takes over a little early.
+		l.Go(l.Heard().Add(e.lease*7/8), op, demand, func(_ []byte, err error) {
 			if err == nil {
 				rc.answered()
 			} else {

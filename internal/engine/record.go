@@ -50,13 +50,13 @@ type change struct {
 
 // note is the content of the rare records.
 type note struct {
-	Line    *lineage.Line      `msgpack:",omitempty"` // a new line begins
-	Mark    *replicate.Mark    `msgpack:",omitempty"` // a copy fell out of reach
-	Changed *replicate.Changes `msgpack:",omitempty"` // a merge made these keys misses
-	UpTo    replicate.Offset   `msgpack:",omitempty"` // but for entries newer than this, if it is set
-	Cut     *prefixCut         `msgpack:",omitempty"` // a prefix was deleted
-	Head    *head              `msgpack:",omitempty"`
-	Cache   *Settings          `msgpack:",omitempty"`
+	Line    *lineage.Line      // a new line begins
+	Mark    *replicate.Mark    // a copy fell out of reach
+	Changed *replicate.Changes // a merge made these keys misses
+	UpTo    replicate.Offset   // but for entries newer than this, if it is set
+	Cut     *prefixCut         // a prefix was deleted
+	Head    *head
+	Cache   *Settings
 }
 
 // abridged returns n with "everything" in place of each list of changes.
