@@ -89,8 +89,7 @@ type Network struct {
 	ReceivedBytes uint64 `json:"received_bytes"`
 }
 
-// Executor describes the goroutine that runs one shard's functions, batches,
-// expiry and transfers.
+// Executor describes the goroutine that runs one shard's functions and expiry.
 type Executor struct {
 	Busy  float64 `json:"busy"`  // share of recent time spent working, from 0 to 1
 	Queue int     `json:"queue"` // tasks waiting

@@ -158,7 +158,7 @@ func (f *feed) place(fo *follower, s standing) {
 		return
 	case !s.Accepted:
 		fo.retryAt, fo.synced = e.within(e.tick()/2), fo.synced && !s.Parted
-	case s.Resume && s.Offset <= r.at.Offset && r.backlog.Covers(s.Offset):
+	case s.Resume && s.Offset <= r.at.Offset && r.backlogCovers(s.Offset):
 		fo.stage, fo.synced, fo.sent, fo.acked = stageStreaming, true, s.Offset, s.Offset
 		e.totals.partialSyncs.Add(1)
 	default:

@@ -25,7 +25,6 @@ func (r *span) append(rec *record, now clock.Time) {
 	r.advance(rec, now)
 	r.save(rec)
 	if !slices.ContainsFunc(r.followers, (*follower).needsBacklog) {
-		r.backlog.Trim(rec.offset)
 		return
 	}
 	for ch := range rec.changes {
@@ -126,6 +125,12 @@ func (r *span) backlogSince(offset replicate.Offset) (c replicate.Changes) {
 	slices.Sort(c.Keys)
 	c.Keys = slices.Compact(c.Keys)
 	return c
+}
+
+// backlogCovers reports whether the backlog holds every record after offset.
+func (r *span) backlogCovers(offset replicate.Offset) bool {
+	r.trim() // append does not tell the backlog of the records that it leaves out
+	return r.backlog.Covers(offset)
 }
 
 // trim lets go of the records that no follower needs.

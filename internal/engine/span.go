@@ -44,10 +44,10 @@ type span struct {
 	// every change to the range's tables.
 	mu sync.Mutex
 
-	// The copy.
-	role      role
-	at        lineage.Position
+	// The copy. What every write changes comes first, to share mu's cache line.
 	lastWrite clock.Time
+	at        lineage.Position
+	role      role
 	lineBegan clock.Time
 	journal   replicate.Journal
 	markedAt  clock.Time // when the journal's oldest mark was made, roughly
@@ -213,29 +213,6 @@ func (r *span) sweep(c *Cache, proceed func() bool, match func(*store.Entry) boo
 		}
 		if logs {
 			r.e.throttle(r.e.ctx, r.e.within(r.e.lease))
-		}
-	}
-	return false
-}
-
-// recentIDs remembers the latest writes that came from other nodes, so that one
-// which is sent again after its reply was lost is not applied twice.
-type recentIDs struct {
-	ids  [32]uint64
-	next uint8
-}
-
-func (q *recentIDs) add(id uint64) {
-	q.ids[int(q.next)%len(q.ids)] = id
-	q.next++
-}
-
-func (q *recentIDs) has(id uint64) bool {
-	if q != nil {
-		for _, seen := range &q.ids {
-			if seen == id {
-				return true
-			}
 		}
 	}
 	return false

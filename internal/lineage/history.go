@@ -78,11 +78,11 @@ func (h History) Current() Line {
 
 // Position is how far a copy has come.
 type Position struct {
-	History History
-	Offset  replicate.Offset
+	Offset replicate.Offset
 	// Writes counts the records that changed a key on a caller's behalf.
 	// Evictions move Offset but not Writes.
-	Writes uint64
+	Writes  uint64
+	History History
 }
 
 // PrefixOf reports whether replaying the rest of q's log turns p into q.

@@ -70,6 +70,13 @@ func New(opts Options) *Cluster {
 // Grow adds n nodes, one after another, and waits until the cluster is settled.
 func (c *Cluster) Grow(ctx context.Context, n int) error {
 	for range n {
+		// Joins in the middle of moves can leave some pairs of nodes with no slot in
+		// common, and tests look for keys by their holders.
+		if c.Len() >= 3 {
+			if err := c.WaitSettled(ctx); err != nil {
+				return err
+			}
+		}
 		if _, err := c.Add(ctx); err != nil {
 			return err
 		}
