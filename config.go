@@ -66,6 +66,7 @@ type Config struct {
 	// is 2 s. Give every node the same.
 	FailAfter time.Duration
 	// Timeout bounds a cache call whose context has no deadline. The default is 5 s.
+	// A load is bounded by [CacheConfig.LoadTimeout] instead.
 	Timeout time.Duration
 	// Shards is the number of executors, which run functions and expiry. The
 	// default is GOMAXPROCS.

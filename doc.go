@@ -8,10 +8,10 @@
 // a lease, which the key's owner revokes before a write takes effect.
 //
 // While no node fails, every key is linearizable, through joins and
-// [Node.Shutdown] too. A crash loses only the writes of the last few
-// milliseconds, and none made with [WaitReplicas]. After a partition a key holds
-// its latest value or is a miss. The page docs/guarantees.md in the repository
-// has the details.
+// [Node.Shutdown] too. While replicas keep up, one crash loses only the writes of
+// the last few milliseconds, and none made with [WaitReplicas]. After a partition
+// a key holds its latest value or is a miss. The page docs/guarantees.md in the
+// repository has the details.
 //
 // Everything here is safe for concurrent use.
 package shoal

@@ -13,8 +13,9 @@ import (
 //
 // load's context keeps the values of ctx but not its cancellation, and ends after
 // [CacheConfig.LoadTimeout]. load may still be running when GetOrLoad returns, as
-// it is when a value is refreshed early. It returns [ErrNotFound] if there is no
-// such record. Its other errors, and panics, reach the callers and are not cached.
+// it is when a value is refreshed early. load should return [ErrNotFound] if there
+// is no such record. Its other errors reach the callers and are not cached; a panic
+// becomes an error.
 //
 // If the key's owner is out of reach, or there is no quorum, the answer comes from
 // load and is not stored. Stored bytes that cannot be decoded count as a miss.

@@ -43,7 +43,8 @@ func (n *Node) Shutdown(ctx context.Context) error { return n.engine.Shutdown(ct
 func (n *Node) Close() error { return n.engine.Close() }
 
 // WaitSettled returns once every slot has its copies in sync and none is due to
-// move, on every member. Only ctx bounds it.
+// move, on every member. It does not wait for a copy that no member has room for.
+// Only ctx bounds it.
 func (n *Node) WaitSettled(ctx context.Context) error { return n.engine.WaitSettled(ctx) }
 
 // Snapshot writes what this node holds into [Config.Dir], while calls go on.
@@ -51,7 +52,8 @@ func (n *Node) WaitSettled(ctx context.Context) error { return n.engine.WaitSett
 func (n *Node) Snapshot(ctx context.Context) error { return n.engine.Snapshot(ctx) }
 
 // Ready returns nil if the node should be sent traffic: it is running, has its
-// quorum and is not shutting down. It is meant for a readiness probe.
+// quorum, is not shutting down, and is not checking with its peers after a pause.
+// It is meant for a readiness probe.
 func (n *Node) Ready() error { return n.engine.Ready() }
 
 // Name returns the node's name.

@@ -18,7 +18,8 @@ func KeepTTL() WriteOption { return WriteOption{engine.Options{KeepTTL: true}} }
 
 // WaitReplicas makes the write return only once n replicas hold it, so that it
 // survives the crash of its owner. If they do not in time, the error is
-// [ErrUnknownOutcome]. A slot has [Config.Copies] − 1 replicas at most.
+// [ErrUnknownOutcome]. A slot has [Config.Copies] − 1 replicas at most, and a
+// node that is alone has none: there the write is applied and gives that error.
 func WaitReplicas(n int) WriteOption { return WriteOption{engine.Options{Replicas: n}} }
 
 // gather applies opts to o.
