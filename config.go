@@ -82,19 +82,6 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// Fsync says when the log in [Config.Dir] is synced to the disk.
-type Fsync uint8
-
-const (
-	// FsyncEverySecond syncs once a second. A power cut loses about that much.
-	FsyncEverySecond Fsync = iota
-	// FsyncAlways acknowledges a write once its owner and the replicas that are in
-	// sync have synced it. Concurrent writes share a sync.
-	FsyncAlways
-	// FsyncNever leaves syncing to the operating system.
-	FsyncNever
-)
-
 const (
 	maxCopies    = 16
 	maxLabel     = 128

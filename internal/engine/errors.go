@@ -18,7 +18,7 @@ var (
 	ErrDecode         = codec.ErrDecode
 	ErrCrossSlot      = errors.New("shoal: a function's keys must lie in one slot; give them the same {tag}, as in cart:{42} and stock:{42}")
 	ErrUnknownFunc    = errors.New("shoal: the keys' owner has no such function, so nothing ran; declare it on every node before Start")
-	ErrUnavailable    = errors.New("shoal: the key's owner did not answer in time and nothing was applied; try again, or allow a longer deadline")
+	ErrUnavailable    = errors.New("shoal: the call ended before the key's owner had answered, and nothing was applied; try again, with a context that allows enough time")
 	ErrNoQuorum       = mesh.ErrNoQuorum
 	ErrNoReplicas     = errors.New("shoal: fewer than MinReplicas replicas are within MaxLag, so nothing was applied; try again once they have caught up, or add nodes")
 	ErrUnknownOutcome = errors.New("shoal: the write may or may not last; read the key to find out, or repeat the write if that is safe")
@@ -48,6 +48,7 @@ const (
 	statusUndecodable
 	statusUnknownFunc
 	statusFailed // the function returned an error
+	statusAlone  // applied, but a lone node has no replica to wait for
 )
 
 // These say why an attempt has to wait. They never leave the owner.
@@ -75,6 +76,8 @@ func (s status) err() error {
 		return ErrNoReplicas
 	case statusUnconfirmed:
 		return fmt.Errorf("%w (too few replicas acknowledged it: %w)", ErrUnknownOutcome, context.DeadlineExceeded)
+	case statusAlone:
+		return fmt.Errorf("%w (it was applied, but a node with no Addr has no replica for WaitReplicas to wait for)", ErrUnknownOutcome)
 	case statusUnsaved:
 		return fmt.Errorf("%w (its owner could not save it; check the disk under Config.Dir)", ErrUnknownOutcome)
 	case statusOverflow:

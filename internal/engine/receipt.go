@@ -79,6 +79,9 @@ func (r *span) confirm(ctx context.Context, deadline clock.Time, st status, rc *
 		r.receipts = slices.DeleteFunc(r.receipts, func(other *receipt) bool { return other == rc })
 		r.mu.Unlock()
 	}
+	if !rc.met && rc.done == nil {
+		return statusAlone
+	}
 	// "Every replica" is no promise if they were all lost with the quorum.
 	if !rc.met || rc.all && rc.done != nil && r.e.cfg.Quorum > 1 && !r.e.valid(r.e.clock.Now()) {
 		return statusUnconfirmed
