@@ -39,7 +39,10 @@ func addDrill[T any](mux *http.ServeMux, name string, f func(ctx context.Context
 		if err != nil || n < 1 || n > maxDrill {
 			return result, fmt.Errorf("a drill takes a number from 1 to %d", maxDrill)
 		}
-		return f(r.Context(), n)
+		// A drill is far more work than the one call that Config.Timeout allows for.
+		ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
+		defer cancel()
+		return f(ctx, n)
 	})
 }
 

@@ -42,6 +42,7 @@ func present(t *testing.T, cache *shoal.Cache[string], keys []string) int {
 }
 
 func TestTenBudgetsOfWritesLevelOffNearTheBudget(t *testing.T) {
+	rig.Bulky(t)
 	const budget, entry = 64 << 10, 176
 	value := strings.Repeat("v", 100)
 	for _, policy := range evicting() {
@@ -169,6 +170,7 @@ func TestPoliciesKeepWhatTheyFavour(t *testing.T) {
 }
 
 func TestOneValueMayTakeMostOfTheBudget(t *testing.T) {
+	rig.Bulky(t)
 	const budget = 1 << 20
 	huge := strings.Repeat("v", budget*9/10)
 	for _, policy := range []evict.Policy{evict.Adaptive, evict.AllKeysLRU, evict.VolatileTTL} {

@@ -54,6 +54,7 @@ func TestAnyKeyWorksFromAnyNodeAndSurvivesACrash(t *testing.T) {
 }
 
 func TestABatchMayHold100000Keys(t *testing.T) {
+	rig.Bulky(t)
 	synctest.Test(t, func(t *testing.T) {
 		c, on := cluster[string](t, 3, shoal.CacheConfig{})
 		ctx, keys := t.Context(), numbered("key:", 100_000)
@@ -92,6 +93,7 @@ func TestABatchTakesOneRoundTripToAllItsOwners(t *testing.T) {
 }
 
 func TestPastALimitNothingChanges(t *testing.T) {
+	rig.Bulky(t)
 	longKey, hugeValue := strings.Repeat("k", longestKey+1), strings.Repeat("v", largestValue+1)
 	const budget = 1 << 20
 	fromEveryRole(t, shoal.CacheConfig{MaxBytes: budget}, func(t *testing.T, c caller) {
@@ -125,6 +127,7 @@ func TestPastALimitNothingChanges(t *testing.T) {
 }
 
 func TestTheLargestValueUnderTheLongestKeyCrossesTheCluster(t *testing.T) {
+	rig.Bulky(t)
 	synctest.Test(t, func(t *testing.T) {
 		c, on := cluster[string](t, 3, shoal.CacheConfig{DisableNear: true})
 		tag := "{" + placed(c, "tag") + "}"

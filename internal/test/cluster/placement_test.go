@@ -63,6 +63,7 @@ func TestAJoinMovesLittleMoreThanTheNewcomersShare(t *testing.T) {
 }
 
 func TestCopiesLieInDifferentFailureDomainsSoOneMayBeLost(t *testing.T) {
+	rig.Bulky(t)
 	for name, l := range map[string]layout{
 		"zones": {nodes: 6, config: func(i int, cfg *shoal.Config) { cfg.Zone = fmt.Sprint("zone-", i/2) }},
 		"hosts": {nodes: 6, perHost: 2},

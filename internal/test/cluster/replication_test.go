@@ -135,6 +135,7 @@ func TestAReplicaResumesFromTheBacklogAfterAResetAndIsCopiedAfterARestart(t *tes
 }
 
 func TestAThrottledReplicaCostsBoundedMemoryAndCatchesUp(t *testing.T) {
+	rig.Bulky(t)
 	const maxLag, small, large = time.Second, 64 << 10, 32 * mib
 	config := func(_ int, cfg *shoal.Config) { cfg.MinReplicas, cfg.MaxLag = 1, maxLag }
 	run(t, layout{nodes: 2, config: config, cache: shoal.CacheConfig{MaxBytes: 80 * mib}}, func(t *testing.T, c *cluster) {
@@ -214,6 +215,7 @@ func TestABacklogThatOutgrowsItsBoundGivesWayToASnapshot(t *testing.T) {
 }
 
 func TestAHugeSlotMovesOverASlowLinkWithoutDisturbingOthers(t *testing.T) {
+	rig.Bulky(t)
 	const values, size, rate = 400, mib / 2, 25 * mib
 	run(t, layout{nodes: 1, cache: shoal.CacheConfig{MaxBytes: 512 * mib}}, func(t *testing.T, c *cluster) {
 		padding := strings.Repeat("0123456789abcdef", (size+values)/16+1)

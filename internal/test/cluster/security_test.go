@@ -72,6 +72,7 @@ func TestClustersWithNoSecretAreKeptApartByTheirNames(t *testing.T) {
 }
 
 func TestASecretIsRotatedByThreeDeploysThatLoseNothing(t *testing.T) {
+	rig.Bulky(t)
 	run(t, layout{nodes: 2, config: secured}, func(t *testing.T, c *cluster) {
 		want := c.fill("key:", 500)
 		for _, list := range [][]string{{oldSecret, newSecret}, {newSecret, oldSecret}, {newSecret}} {

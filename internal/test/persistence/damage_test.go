@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/shoalcache/shoal/internal/disk/disktest"
+	"github.com/shoalcache/shoal/internal/test/rig"
 )
 
 func onlyFile(t *testing.T, fs *disktest.FS, ext string) (path string, data []byte) {
@@ -49,6 +50,7 @@ func writeHistory(f *fleet) (history []moment) {
 }
 
 func TestATornTailIsDroppedAndEarlierWritesSurvive(t *testing.T) {
+	rig.Bulky(t)
 	withFleet(t, 1, func(t *testing.T, f *fleet) {
 		history := writeHistory(f)
 		whole := f.disks[0]

@@ -84,6 +84,7 @@ func TestAnIdleNodeLeavesItsDiskAlone(t *testing.T) {
 }
 
 func TestACrashAtAnyStepOfASnapshotLosesNothing(t *testing.T) {
+	rig.Bulky(t)
 	withFleet(t, 1, func(t *testing.T, f *fleet) {
 		f.start(0)
 		want := f.set(0, items("k", 200, "v"))

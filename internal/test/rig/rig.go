@@ -106,3 +106,11 @@ func Until(t testing.TB, what string, ok func() bool) time.Duration {
 	}
 	return time.Since(start)
 }
+
+// Bulky marks a test whose point is its volume. Such a test is skipped with
+// -short, as the race detector makes it ten times slower.
+func Bulky(t testing.TB) {
+	if testing.Short() {
+		t.Skip("it moves too much data for -short")
+	}
+}
