@@ -19,7 +19,8 @@ type cluster struct {
 	members      []*peer           // the same, oldest first, as of the last control round
 	table        []route           // by range
 	lostAt       clock.Time        // when a member last vanished without a goodbye
-	nextRound    clock.Time        // when the ranges are looked over though nothing has happened
+	lastRound    clock.Time        // when the control loop last looked over the ranges
+	lapsing      bool              // and found something that will lapse
 	converged    bool              // this node has nothing left to copy, move or drop
 	replan       bool              // as coordinator: ranges have changed hands unplanned
 	short        int               // owned ranges that lack copies since a member was lost

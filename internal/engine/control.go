@@ -8,8 +8,12 @@ import (
 	"github.com/shoalcache/shoal/internal/mesh"
 )
 
-// quietRound is how often a node with nothing to do looks over its ranges.
-const quietRound = 500 * time.Millisecond
+// How often a node with nothing to move looks over its ranges: while it is being
+// written to or has something waiting to lapse, and otherwise.
+const (
+	quietRound = 500 * time.Millisecond
+	idleRound  = 4 * time.Second
+)
 
 // stir has the control loop look over the ranges now.
 func (e *Engine) stir() {
@@ -31,10 +35,14 @@ func (e *Engine) control() {
 	if quorate {
 		e.clearSuspicion()
 	}
-	if stirred := e.stirred.Swap(false); !stirred && e.converged && now < e.nextRound {
+	every := idleRound
+	if e.lapsing || clock.Time(e.totals.lastAck.Load()) >= e.lastRound {
+		every = quietRound
+	}
+	if stirred := e.stirred.Swap(false); !stirred && e.converged && now < e.lastRound.Add(every) {
 		return
 	}
-	e.nextRound = now.Add(quietRound)
+	e.lastRound, e.lapsing = now, false
 
 	p := e.currentPlan()
 	round := convergence{e: e, plan: p, now: now, done: p != nil}
@@ -49,6 +57,7 @@ func (e *Engine) control() {
 		}
 		r.mu.Lock()
 		r.lapse(now)
+		e.lapsing = e.lapsing || len(r.ghosts) > 0 || len(r.refusals) > 0 || r.loads.Len() > 0
 		round.done = round.done && r.fence == 0
 		switch r.role {
 		case roleOwner:

@@ -48,6 +48,9 @@ func (e *Engine) upkeep() func() {
 }
 
 func (c *Cache) scheduleExpiry(now clock.Time) {
+	if !c.store.AnyDue(now) {
+		return
+	}
 	for i := range c.e.spans {
 		r := &c.e.spans[i]
 		if (c.store.Due(r.data(), now) || c.store.Due(store.Near(r.id), now)) && !r.expiring.Swap(true) {

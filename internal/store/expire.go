@@ -50,6 +50,7 @@ func (s *Store) expect(t *table, end clock.Time) {
 		x.next = min(x.next, end)
 	}
 	t.expiry.soonest.lower(end)
+	s.due.lower(end)
 	s.soonest.lower(end)
 }
 
@@ -59,6 +60,20 @@ func (s *Store) Due(p Part, now clock.Time) bool {
 		return true
 	}
 	return s.chooser.Untidy()
+}
+
+// AnyDue reports whether any part may be due. It costs next to nothing while
+// none is. One goroutine at a time may call it.
+func (s *Store) AnyDue(now clock.Time) bool {
+	if now >= s.due.get() {
+		s.due.set(clock.Never)
+		for p := range s.tables {
+			if t := s.tables[p].Load(); t != nil {
+				s.due.lower(t.expiry.soonest.get())
+			}
+		}
+	}
+	return now >= s.due.get() || s.chooser.Untidy()
 }
 
 // Expire removes the entries of p that are gone. It stops after removing limit

@@ -52,6 +52,7 @@ type Store struct {
 	served   atomic.Uint32 // turns that ended with the room reserved
 	limit    tally
 	soonest  earliest // no entry is gone before then, but for those ahead of the reaper
+	due      earliest // no part is due before then
 	_        [64]byte
 
 	// taken is stored and decoded, and the room reserved. It rises before they
