@@ -70,13 +70,7 @@ func (c *Cache) attempt(ctx context.Context, deadline clock.Time, r *span, w *Wr
 // insist clears w's way, taking the key's gate unless doom has spared it that.
 func (c *Cache) insist(ctx context.Context, deadline clock.Time, r *span, w *Write) {
 	if w.holders != 0 {
-		var buf [64]byte
-		if w.status = statusRetry; !c.e.recall(ctx, deadline, w.holders, opRevoke, cacheKey{c, w.Key}.append(buf[:0])) {
-			return
-		}
-		w.holders = 0
-		w.status = c.try(r, w, false)
-		if release(w.edits[:]); !w.status.waits() {
+		if c.awaitDoom(ctx, deadline, r, w); !w.status.waits() {
 			return
 		}
 	}
@@ -152,7 +146,7 @@ func (c *Cache) apply(r *span, w *Write, gated bool, now clock.Time) status {
 	}
 	if st := r.prepare(w.edits[:], now); st != statusOK {
 		if st == statusLeased && !gated && w.doomed == nil && (w.plain() || w.Kind == Remove) {
-			r.doom(c, w)
+			r.condemn(c, w)
 		}
 		return st
 	}

@@ -9,45 +9,92 @@ import (
 // copies get read before they are revoked. It is a table of 24-bit tags with
 // 8-bit scores; a collision or a lost update merely resets a score.
 type demand struct {
-	seed  maphash.Seed
 	cells []atomic.Uint32
-	// fared is the score of the cache's leases as a whole. While it is positive
-	// and the budget has room to spare, a key is leased on its first read.
+	// fared is the score of the cache's leases as a whole. While it is positive, a
+	// key may be leased on its first read instead of its second.
 	fared atomic.Int32
 }
 
-// What each event adds to a key's score, and the score that earns a lease.
+// score says how well a key's leases pay. Zero is a key of which nothing is known.
+type score int8
+
 const (
-	remoteRead  = 1
-	usefulLease = 2
-	wastedLease = -8
-	leaseScore  = 2
-	topScore    = 20
-	trustScore  = 10 // the start of a key that gets the benefit of the doubt
+	failedScore score = -6 // where a key goes when its leases do not pay
+	leaseScore  score = 2  // earns a lease
+	trustScore  score = 16 // where a key starts, so that a few early writes do not fail it
+	topScore    score = 40 // only a value with manyReads leads higher
+	hotScore    score = 50 // its copy is given up as late as can be
+	maxScore    score = 80
 )
 
-// rate adds to key's score, and returns the sum.
-func (c *Cache) rate(key string, points int) int {
+// worth returns the points for a value that was read so many times before it was
+// revoked. Sending and revoking it cost about as much as one and a half reads.
+func worth(reads int) score { return [...]score{-3, -2, 2, 4, 6}[min(reads, 4)] }
+
+// rating is one key's place in the table.
+type rating struct {
+	*demand
+	cell *atomic.Uint32
+	tag  uint32
+}
+
+func (c *Cache) rating(key string) rating {
 	d := c.demand.Load()
 	if d == nil {
 		cells := min(max(c.settings.Load().MaxBytes/512, 256), 1<<18)
-		c.demand.CompareAndSwap(nil, &demand{seed: maphash.MakeSeed(), cells: make([]atomic.Uint32, cells)})
+		c.demand.CompareAndSwap(nil, &demand{cells: make([]atomic.Uint32, cells)})
 		d = c.demand.Load()
 	}
-	if fared := d.fared.Load(); points == usefulLease && fared < 32 {
-		d.fared.Store(fared + 1)
-	} else if points == wastedLease && fared > -32 {
-		d.fared.Store(fared - 2)
+	h := maphash.String(c.e.seed, key)
+	return rating{d, &d.cells[(h>>32)*uint64(len(d.cells))>>32], uint32(h) &^ 0xff}
+}
+
+func (c *Cache) hot(key string) bool {
+	return c.demand.Load() != nil && c.rating(key).score() >= hotScore
+}
+
+func (r rating) score() score {
+	if word := r.cell.Load(); word&^0xff == r.tag {
+		return score(word)
 	}
-	h := maphash.String(d.seed, key)
-	cell, tag := &d.cells[(h>>32)*uint64(len(d.cells))>>32], uint32(h)&^0xff
-	switch old := cell.Load(); {
-	case old&^0xff == tag:
-		points += int(int8(old))
-	case points == usefulLease, d.fared.Load() > 0 && c.store.Roomy():
-		points += trustScore
+	return 0
+}
+
+func (r rating) set(s score) score {
+	r.cell.Store(r.tag | uint32(uint8(s)))
+	return s
+}
+
+// readRemotely counts a read that goes to the owner. roomy says that the budget
+// can afford copies of keys that may not be read again.
+func (r rating) readRemotely(roomy bool) score {
+	switch s := r.score(); {
+	case s == 1, s == 0 && roomy && r.fared.Load() > 0:
+		return r.set(trustScore)
+	case s == -1:
+		return r.set(leaseScore)
+	case s < topScore:
+		return r.set(s + 1)
+	default:
+		return s
 	}
-	points = min(max(points, -16), topScore)
-	cell.Store(tag | uint32(uint8(points)))
-	return points
+}
+
+// revoked counts the end of a copy that answered so many reads.
+func (r rating) revoked(reads int) score {
+	points, s := worth(reads), r.score()
+	if fared := r.fared.Load(); points > 0 && fared < int32(maxScore) || points < 0 && fared > -int32(maxScore) {
+		r.fared.Store(fared + int32(points))
+	}
+	if s == 0 { // another key has had its cell
+		s = trustScore
+	}
+	limit := max(s, topScore)
+	if reads == manyReads {
+		limit = maxScore
+	}
+	if s = min(s+points, limit); s < leaseScore {
+		s = failedScore
+	}
+	return r.set(s)
 }

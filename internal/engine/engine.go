@@ -8,6 +8,7 @@ package engine
 
 import (
 	"context"
+	"hash/maphash"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -66,8 +67,9 @@ type Engine struct {
 	// routes holds the link to each range's owner. It is nil if this node is
 	// the owner, or if nobody can be trusted to be.
 	routes [slot.Ranges]atomic.Pointer[link]
-	voids  [slot.Ranges]atomic.Uint32 // see nearState; changed under the span's mu
-	lease  time.Duration              // how long a heartbeat keeps near copies valid
+	voids  [slot.Ranges][8]atomic.Uint64 // of voidCount
+	seed   maphash.Seed
+	lease  time.Duration // how long a heartbeat keeps near copies valid
 
 	cfg       Config
 	log       *slog.Logger
@@ -127,6 +129,7 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 		return nil, err
 	}
 	e := &Engine{
+		seed:        maphash.MakeSeed(),
 		clock:       clock.New(),
 		lease:       cfg.FailAfter / 4,
 		cfg:         cfg,

@@ -5,7 +5,6 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/mesh"
-	"github.com/shoalcache/shoal/internal/wire"
 )
 
 // events receives the mesh's news.
@@ -13,7 +12,7 @@ type events struct{ e *Engine }
 
 // Linked tells a new link everything. Its first heartbeat follows, so a node
 // that wakes from a pause learns that it has been replaced before it serves.
-func (ev events) Linked(s *mesh.Session) wire.Handler {
+func (ev events) Linked(s *mesh.Session) mesh.Handler {
 	e := ev.e
 	l := &link{Session: s, e: e}
 	l.feed.init(l)

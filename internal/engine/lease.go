@@ -43,16 +43,27 @@ type ghost struct {
 	until   clock.Time
 }
 
-// grant leases en to a link, unless a write to its key is under way.
+// grant leases en to a link, if it may be leased.
 func (r *span) grant(c *Cache, en *store.Entry, to *link, now clock.Time) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !r.serving() || r.noGrant > 0 || r.gates.shut(en.Key()) || marks(en.Marks())&doomed != 0 || c.store.Get(r.data(), en.Key()) != en {
+	if c.store.Get(r.data(), en.Key()) != en || !r.leasable(c, en) {
 		return false
 	}
+	r.lease(en, to, now)
+	return true
+}
+
+// leasable reports whether no write to a current entry's key is under way, and
+// nothing else forbids a lease. The caller holds mu.
+func (r *span) leasable(c *Cache, en *store.Entry) bool {
+	return r.serving() && r.noGrant == 0 && marks(en.Marks())&doomed == 0 && !r.gates.shut(en.Key()) && !r.dooming(c, en.Key())
+}
+
+// lease records a holder. The caller holds mu.
+func (r *span) lease(en *store.Entry, to *link, now clock.Time) {
 	en.SetMarks(uint16(marks(en.Marks()).read(now) | to.mark))
 	r.leased |= to.mark
-	return true
 }
 
 // holdersOf returns who may be serving a copy of key, whose entry is en or
@@ -86,16 +97,6 @@ func (r *span) revoke(ctx context.Context, deadline clock.Time, key cacheKey) bo
 	}
 	delete(r.ghosts, key)
 	return true
-}
-
-// doom lets a write that has no condition revoke its key's leases without taking
-// the gate. The caller holds mu.
-func (r *span) doom(c *Cache, w *Write) {
-	if en := c.store.Get(r.data(), w.Key); en != nil && len(r.ghosts) == 0 {
-		w.doomed, w.holders = en, marks(en.Marks())&r.leased
-		en.SetMarks(en.Marks() | uint16(doomed))
-		c.meter.Count(meter.Revocation)
-	}
 }
 
 func (k cacheKey) append(b []byte) []byte { return appendText(appendU64(b, uint64(k.cache.id)), k.key) }

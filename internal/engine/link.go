@@ -37,6 +37,7 @@ const (
 	opDropped
 	opHeat
 	opLoadEnded
+	opDeliver
 )
 
 // link is the engine's state for one connection to a peer.
@@ -49,6 +50,8 @@ type link struct {
 	scratch []byte // for replies; belongs to the reader goroutine
 
 	reads [64]atomic.Pointer[sharedRead] // by range
+
+	late lateRevocations
 
 	heatMu sync.Mutex
 	heat   []byte
@@ -67,7 +70,9 @@ func (l *link) Request(op wire.Op, body []byte, reply wire.Reply) {
 		l.serveCall(body, reply)
 	case opRecords:
 		l.serveRecords(body, reply)
-	case opRevoke, opVoid:
+	case opRevoke:
+		l.serveRevoke(&in, reply)
+	case opVoid:
 		l.Notice(op, body)
 		reply.Send(nil, "")
 	case opBorrow:
@@ -101,7 +106,9 @@ func (l *link) Notice(op wire.Op, body []byte) {
 	in := reader{rest: body}
 	switch op {
 	case opRevoke:
-		l.serveRevoke(&in)
+		l.heedRevoke(&in)
+	case opDeliver:
+		l.serveDelivery(&in)
 	case opVoid:
 		l.serveVoid(&in)
 	case opDropped:

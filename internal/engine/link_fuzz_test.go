@@ -41,8 +41,9 @@ type mutePeer struct{ linked chan *mesh.Session }
 func (mutePeer) Unlinked(*mesh.Session)                        {}
 func (mutePeer) Changed()                                      {}
 func (mutePeer) Notice(wire.Op, []byte)                        {}
+func (mutePeer) CatchUp()                                      {}
 func (mutePeer) Request(_ wire.Op, _ []byte, reply wire.Reply) { reply.Send(nil, "") }
-func (p mutePeer) Linked(s *mesh.Session) wire.Handler {
+func (p mutePeer) Linked(s *mesh.Session) mesh.Handler {
 	select {
 	case p.linked <- s:
 	default:
@@ -105,7 +106,7 @@ func linkToNode(t *testing.T) (*Engine, *mesh.Session) {
 // is replaced by what a peer would have learnt: the view's digest.
 const (
 	scriptNotice = 0x80
-	scriptOps    = opLoadEnded - opRead + 2 // one of them is unknown
+	scriptOps    = opDeliver - opRead + 2 // one of them is unknown
 	standIn      = 0xfeedfacecafebeef
 )
 

@@ -1,7 +1,9 @@
 package engine
 
 import (
+	"hash/maphash"
 	"strings"
+	"sync/atomic"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
@@ -9,19 +11,51 @@ import (
 	"github.com/shoalcache/shoal/internal/store"
 )
 
-// This file is the holder's side of near copies; lease.go is the owner's.
+// This file is how a holder keeps and reads near copies; lease.go is the owner's side.
 
-// nearState guards against a race: a revocation can be handled between the
-// arrival of a leased value and its being kept. A value is kept only if nothing
-// in its range was voided while it was asked for, which Engine.voids counts.
 type nearState struct {
-	writing int        // this node's writes in flight, which gave up their leases
 	offTill clock.Time // a survey has suspended near copies until then
 	any     bool       // the near tables may hold something
 }
 
-// wasRead is the mark of a near copy that has answered a read.
-const wasRead = 1 << 15
+// voidCount guards against a race: a revocation can be handled between the arrival
+// of a leased value and its being kept. It counts the leases given up among a share
+// of a range's keys, and in its high half this node's writes to them that are in
+// flight. A value is kept only if the count is as it was when the value was asked
+// for, with no write in flight. It changes under the range's mu.
+type voidCount = uint64
+
+const oneWriting voidCount = 1 << 32
+
+func (e *Engine) voidsOf(r slot.Range, key string) *atomic.Uint64 {
+	return &e.voids[r][maphash.String(e.seed, key)%uint64(len(e.voids[r]))]
+}
+
+// void counts a lease given up, and adds writing to the writes in flight.
+func void(count *atomic.Uint64, writing int32) voidCount {
+	next := nextVoid(count.Load(), writing)
+	count.Store(next)
+	return next
+}
+
+func nextVoid(count voidCount, writing int32) voidCount {
+	return voidCount(uint32(count>>32)+uint32(writing))<<32 | voidCount(uint32(count)+1)
+}
+
+func (r *span) voidAll() {
+	for i := range r.e.voids[r.id] {
+		void(&r.e.voids[r.id][i], 0)
+	}
+}
+
+// A near copy's marks name no holder. They say whether it is doomed, and in place
+// of the time they count the reads of its value on this node.
+const (
+	oneRead   marks = 1 << stampShift
+	manyReads       = 15
+)
+
+func (m marks) reads() int { return int(m / oneRead) }
 
 // hitElsewhere is Hit for a range that this node does not own.
 func (c *Cache) hitElsewhere(r slot.Range, key string) (*store.Entry, clock.Time) {
@@ -65,12 +99,12 @@ func (c *Cache) nearCopy(r slot.Range, key string) (*store.Entry, clock.Time) {
 	if en == nil {
 		return nil, 0
 	}
-	now := e.clock.Now()
-	if now >= until || en.Gone(now) || !e.valid(now) || e.routes[r].Load() != l {
+	m, now := marks(en.Marks()), e.clock.Now()
+	if m&doomed != 0 || now >= until || en.Gone(now) || !e.valid(now) || e.routes[r].Load() != l {
 		return nil, 0
 	}
-	if en.Marks() == 0 {
-		en.SetMarks(wasRead) // no other mark is ever set on a near copy, so it needs no lock
+	if m.reads() < manyReads {
+		en.SwapMarks(uint16(m), uint16(m+oneRead))
 	}
 	c.store.Touch(en, now)
 	return en, now
@@ -78,94 +112,31 @@ func (c *Cache) nearCopy(r slot.Range, key string) (*store.Entry, clock.Time) {
 
 // keepNear stores a leased item, whose value still points into the reply. The
 // deadline counts from before the request left, so it is never the later one.
-func (c *Cache) keepNear(l *link, ask *asking, it *Item, asked clock.Time) {
-	r := c.anticipate(ask.id, store.Near(ask.id), ask.key)
+func (c *Cache) keepNear(l *link, ask *asking, it *Item, asked clock.Time, read marks) {
+	part := store.Near(ask.id)
+	r := c.anticipate(ask.id, part, ask.key)
 	a := store.Attrs{LoadTime: it.LoadTime, Absent: it.Absent}
 	if it.Left > 0 {
 		a.Deadline = asked.Add(it.Left)
 	}
 	en := c.newEntry(ask.key, it.Value, a)
 	en.SetVersion(it.Version)
+	en.SetMarks(uint16(read))
 	it.Value = en.Value()
 
-	room := store.Need(nil, en)
-	if !c.store.ReserveNear(room) {
-		c.rate(ask.key, wastedLease)
+	room := store.Need(c.store.Get(part, ask.key), en)
+	if room != (store.Room{}) && !c.store.ReserveNear(room) {
+		c.rating(ask.key).set(failedScore)
 		return
 	}
 	r.mu.Lock()
-	if r.e.voids[r.id].Load() == ask.voids && r.near.writing == 0 && asked > r.near.offTill && c.e.routes[r.id].Load() == l {
-		c.store.Put(store.Near(r.id), en, &room)
+	leased := r.e.voidsOf(r.id, ask.key).Load() == ask.voids && ask.voids < oneWriting && asked > r.near.offTill && c.e.routes[r.id].Load() == l
+	if leased && room.Covers(store.Need(c.store.Get(part, ask.key), en)) {
+		c.store.Put(part, en, &room)
 		r.near.any = true
 	}
 	r.mu.Unlock()
 	c.store.Release(room)
-}
-
-// dropNear gives up the near copy of one key. The caller holds mu.
-func (r *span) dropNear(c *Cache, key string) {
-	r.e.voids[r.id].Add(1)
-	switch old := c.store.Remove(store.Near(r.id), key); {
-	case old == nil:
-	case old.Marks() == wasRead:
-		c.rate(key, usefulLease)
-	default:
-		c.rate(key, wastedLease)
-	}
-}
-
-// dropAllNear gives up the range's near copies in every cache. The caller holds mu.
-func (r *span) dropAllNear() {
-	r.e.voids[r.id].Add(1)
-	if r.near.any {
-		r.near.any = false
-		for _, c := range *r.e.caches.Load() {
-			c.store.Clear(store.Near(r.id))
-		}
-	}
-}
-
-// beginWrite gives up this node's lease on a key that it is about to write, so
-// that the owner need not ask for it. endWrite must follow.
-func (r *span) beginWrite(c *Cache, key string) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.near.writing++
-	r.dropNear(c, key)
-}
-
-func (r *span) endWrite() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.near.writing--
-	r.e.voids[r.id].Add(1)
-}
-
-// serveRevoke handles an owner's demand for one key.
-func (l *link) serveRevoke(in *reader) {
-	if c, key := l.e.cache(cacheID(in.u64())), in.key(); c != nil && !in.bad {
-		id := slot.RangeOf(key)
-		r := c.anticipate(id, store.Near(id), key)
-		r.mu.Lock()
-		defer r.mu.Unlock()
-		r.dropNear(c, key)
-	}
-}
-
-// serveVoid handles an owner's demand for whole ranges, of one cache or of all.
-func (l *link) serveVoid(in *reader) {
-	c := l.e.cache(cacheID(in.u64()))
-	for in.more() {
-		r := &l.e.spans[in.rangeID()]
-		r.mu.Lock()
-		if c == nil {
-			r.dropAllNear()
-		} else {
-			r.e.voids[r.id].Add(1)
-			c.store.Clear(store.Near(r.id))
-		}
-		r.mu.Unlock()
-	}
 }
 
 // maxHeatReport bounds the keys that one tick reports to one owner, in bytes.

@@ -232,18 +232,18 @@ type asking struct {
 	key   string
 	mode  ReadMode
 	hot   bool
-	voids uint32 // the range's count of voided leases when it left
+	voids voidCount // when it left
 }
 
 func (c *Cache) askFor(r slot.Range, key string, mode ReadMode) asking {
-	score := 0
+	var s score
 	if mode&(readOwner|ReadNoValue) == 0 && c.reading.Load().Near {
-		score = c.rate(key, remoteRead)
+		s = c.rating(key).readRemotely(c.store.Roomy())
 	}
-	if score >= leaseScore {
+	if s >= leaseScore {
 		mode |= readLease
 	}
-	return asking{id: r, key: key, mode: mode, hot: score == topScore, voids: c.e.voids[r].Load()}
+	return asking{id: r, key: key, mode: mode, hot: s >= topScore, voids: c.e.voidsOf(r, key).Load()}
 }
 
 func (a *asking) append(b []byte) []byte { return appendText(append(b, byte(a.mode)), a.key) }
@@ -253,18 +253,32 @@ const (
 	itemLeased
 )
 
+// appendHead encodes an item up to its value.
+func (it *Item) appendHead(b []byte, leased bool) []byte {
+	b = append(b, bit(it.Absent, itemAbsent)|bit(leased, itemLeased))
+	b = appendVarint(appendVarint(appendUvarint(b, it.Version), it.Left), it.LoadTime)
+	return appendUvarint(b, len(it.Value))
+}
+
+// readItem decodes an item, whose value points into the message.
+func readItem(in *reader) (it Item, leased bool) {
+	flags := in.u8()
+	it = Item{Version: in.uvarint(), Left: in.duration(), LoadTime: in.duration(), Absent: flags&itemAbsent != 0, source: meter.HitRemote}
+	it.Value = in.value()
+	return it, flags&itemLeased != 0
+}
+
 // receive decodes the answer to a read, and keeps a near copy if it was leased.
 func (c *Cache) receive(call *call, l *link, ask *asking, in *reader) (Item, bool) {
 	if st := status(in.u8()); st != statusOK {
 		return Item{}, st == statusMiss
 	}
-	flags := in.u8()
-	it := Item{Version: in.uvarint(), Left: in.duration(), LoadTime: in.duration(), Absent: flags&itemAbsent != 0, source: meter.HitRemote}
-	if it.Value = in.value(); in.bad {
+	it, leased := readItem(in)
+	if in.bad {
 		return Item{}, false
 	}
-	if flags&itemLeased != 0 {
-		c.keepNear(l, ask, &it, call.start)
+	if leased {
+		c.keepNear(l, ask, &it, call.start, oneRead)
 	} else {
 		it.Value = strings.Clone(it.Value)
 	}

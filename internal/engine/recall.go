@@ -20,8 +20,20 @@ type recalling struct {
 	e       *Engine
 	waiting atomic.Int32
 	sentAt  atomic.Int64 // a clock.Time after every demand was queued
-	then    func()       // runs once it is over, perhaps on a link's reader
+	outcome recallOutcome
 }
+
+// recallOutcome is told how a recall goes, perhaps on a link's reader.
+type recallOutcome interface {
+	heard(from *link, reply []byte)
+	recalled()
+}
+
+// recallSignal is closed when a recall is over.
+type recallSignal chan struct{}
+
+func (recallSignal) heard(*link, []byte) {}
+func (s recallSignal) recalled()         { close(s) }
 
 func (rc *recalling) start(holders marks, op wire.Op, demand []byte) {
 	e := rc.e
@@ -40,8 +52,9 @@ func (rc *recalling) start(holders marks, op wire.Op, demand []byte) {
 		}
 		rc.waiting.Add(1)
 		// The link fails a call a little late, so outwait takes over a little early.
-		l.Go(l.Heard().Add(e.lease*7/8), op, demand, func(_ []byte, err error) {
+		l.Go(l.Heard().Add(e.lease*7/8), op, demand, func(reply []byte, err error) {
 			if err == nil {
+				rc.outcome.heard(l, reply)
 				rc.answered()
 			} else {
 				rc.outwait(l)
@@ -54,7 +67,7 @@ func (rc *recalling) start(holders marks, op wire.Op, demand []byte) {
 
 func (rc *recalling) answered() {
 	if rc.waiting.Add(-1) == 0 {
-		rc.then()
+		rc.outcome.recalled()
 	}
 }
 
@@ -74,10 +87,15 @@ func (rc *recalling) outwait(l *link) {
 
 // recall makes a demand, and reports whether it was over in time.
 func (e *Engine) recall(ctx context.Context, deadline clock.Time, holders marks, op wire.Op, demand []byte) bool {
-	done := make(chan struct{})
-	rc := &recalling{e: e, then: func() { close(done) }}
+	done := make(recallSignal)
+	rc := &recalling{e: e, outcome: done}
 	rc.start(holders, op, demand)
-	if deadline < clock.Time(rc.sentAt.Load()).Add(2*e.lease) {
+	return e.awaitRecall(ctx, deadline, done)
+}
+
+// awaitRecall waits for a recall that has been started.
+func (e *Engine) awaitRecall(ctx context.Context, deadline clock.Time, done <-chan struct{}) bool {
+	if deadline < e.within(2*e.lease) {
 		return e.await(ctx, deadline, done)
 	}
 	select { // the link's own deadline will do, which spares a timer

@@ -64,10 +64,8 @@ func (c *Cache) appendItem(b []byte, to *link, key string, mode ReadMode) (_ []b
 		return append(b, byte(statusMiss)), ""
 	}
 	leased := mode&readLease != 0 && it.Left >= 0 && c.e.spans[r].grant(c, en, to, now)
-	if mode&ReadNoValue == 0 {
-		value = it.Value
+	if mode&ReadNoValue != 0 {
+		it.Value = ""
 	}
-	b = append(b, byte(statusOK), bit(it.Absent, itemAbsent)|bit(leased, itemLeased))
-	b = appendVarint(appendVarint(appendUvarint(b, it.Version), it.Left), it.LoadTime)
-	return appendUvarint(b, len(value)), value
+	return it.appendHead(append(b, byte(statusOK)), leased), it.Value
 }

@@ -28,8 +28,7 @@ func (l *link) serveWrite(body []byte, reply wire.Reply) {
 	if !in.more() && l.e.prompt(&w) {
 		w.status = c.try(r, &w, false)
 		if release(w.edits[:]); !w.status.waits() {
-			var buf [16]byte
-			reply.Send(w.appendOutcome(buf[:0]), "")
+			c.answerWrite(r, &w, reply)
 			return
 		}
 	}
@@ -42,11 +41,19 @@ func (l *link) serveWrite(body []byte, reply wire.Reply) {
 	l.later(body, reply, func(in *reader) []byte { return c.serveWrites(l, in, deadline) })
 }
 
+func (c *Cache) answerWrite(r *span, w *Write, reply wire.Reply) {
+	if en := w.edits[0].entry; w.ordered && w.Applied() && en != nil && r.grant(c, en, w.from, c.e.clock.Now()) {
+		w.Result = int64(en.Version())
+	}
+	var buf [16]byte
+	reply.Send(w.appendOutcome(buf[:0]), "")
+}
+
 // heldWrite is another node's write that waits only for near copies to be revoked.
 // That is the usual wait, so it takes no goroutine: the last answer completes it.
 type heldWrite struct {
 	Write
-	recalling
+	next     *heldWrite // in its doom
 	c        *Cache
 	r        *span
 	deadline clock.Time
@@ -61,19 +68,17 @@ func (h *heldWrite) revoke() {
 	} else {
 		h.Key, h.Value = strings.Clone(h.Key), ""
 	}
-	h.delayed, h.e, h.then = true, h.c.e, h.resume
-	var buf [64]byte
-	h.start(h.holders, opRevoke, cacheKey{h.c, h.Key}.append(buf[:0]))
+	h.delayed = true
+	h.hold()
 }
 
-func (h *heldWrite) resume() {
-	w := &h.Write
-	w.holders = 0
-	w.status = h.c.try(h.r, w, false)
-	if release(w.edits[:]); !w.status.waits() {
+func (h *heldWrite) resume(d *doom) {
+	w, e := &h.Write, h.c.e
+	h.c.tryAfterDoom(h.r, w)
+	if d.leave(); !w.status.waits() {
 		h.finish()
-	} else if !h.e.spawn(func() {
-		h.c.insist(h.e.ctx, h.deadline, h.r, w)
+	} else if !e.spawn(func() {
+		h.c.insist(e.ctx, h.deadline, h.r, w)
 		h.finish()
 	}) {
 		w.status = statusRetry
@@ -82,9 +87,8 @@ func (h *heldWrite) resume() {
 }
 
 func (h *heldWrite) finish() {
-	var buf [16]byte
-	h.reply.Send(h.appendOutcome(buf[:0]), "")
-	h.e.waiting.Release(h.weight)
+	h.c.answerWrite(h.r, &h.Write, h.reply)
+	h.c.e.waiting.Release(h.weight)
 }
 
 // unlease forgets a link's lease on a key.

@@ -75,6 +75,7 @@ type span struct {
 	gates     gates[string]
 	leased    marks // every holder that may have a near copy of a key here
 	noGrant   int   // how many tasks have suspended the granting of leases
+	dooms     []*doom
 	ghosts    map[cacheKey]ghost
 	loads     stampede.Leases[cacheKey]
 	watchers  map[cacheKey]marks // who waits for each load

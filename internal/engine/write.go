@@ -53,6 +53,7 @@ type Write struct {
 	repeat         bool   // it has been sent before, and may have been applied
 	delayed        bool   // it has waited on the owner, so a repeat may have overtaken it
 	unleased       bool   // the sender has given up its near copy
+	ordered        bool   // and wants a lease on the new value, whose version is then the Result
 
 	from    *link        // the sender, on the owner
 	doomed  *store.Entry // the entry to be replaced, once its leases are being revoked
@@ -64,6 +65,11 @@ type Write struct {
 
 // plain reports whether w does not depend on what its key holds.
 func (w *Write) plain() bool { return w.Kind == Put && !w.KeepTTL }
+
+// replaces reports whether w leaves a value that may be sent to holders unasked.
+func (w *Write) replaces() bool {
+	return w.plain() && w.TTL >= 0 && len(w.Key)+len(w.Value) < smallWrite
+}
 
 // Applied reports whether the write's condition held.
 func (w *Write) Applied() bool { return w.status == statusOK }
@@ -149,10 +155,11 @@ func (w *Write) outcome(call *call, err error) error {
 const smallWrite = 16 << 10
 
 func (c *Cache) writeTo(call *call, l *link, r *span, w *Write) {
-	w.unleased = w.Kind <= swap && len(w.Key)+len(w.Value) < smallWrite && c.demand.Load() != nil
-	if w.unleased {
-		r.beginWrite(c, w.Key)
-		defer r.endWrite()
+	// A hot key is left for the owner to revoke, which gives its readers a moment more.
+	w.unleased = w.Kind <= swap && len(w.Key)+len(w.Value) < smallWrite && c.demand.Load() != nil && !c.hot(w.Key)
+	if w.ordered = false; w.unleased {
+		voids := r.beginWrite(c, w)
+		defer r.endWrite(c, call, l, w, voids)
 	}
 	var buf [160]byte
 	resp, err := l.Call(call.ctx, call.deadline, opWrite, w.appendHead(c.appendWrites(buf[:0], call)), w.Value)
@@ -178,6 +185,7 @@ const (
 	writeUnleased
 	writeHasID
 	writeHasMore // the fields that a plain Set leaves at zero
+	writeOrdered
 )
 
 // maxReplicas is more than any range can have.
@@ -190,7 +198,7 @@ func (w *Write) appendHead(b []byte) []byte {
 	}
 	more := w.Grace != 0 || w.loadTime != 0 || w.Number != 0 || w.Replicas != 0 || w.expect != 0 || w.ticket != 0
 	b = append(b, byte(w.Kind), bit(w.KeepTTL, writeKeepTTL)|bit(w.absent, writeAbsent)|bit(w.repeat, writeRepeat)|
-		bit(w.unleased, writeUnleased)|bit(w.id != 0, writeHasID)|bit(more, writeHasMore))
+		bit(w.unleased, writeUnleased)|bit(w.ordered, writeOrdered)|bit(w.id != 0, writeHasID)|bit(more, writeHasMore))
 	if w.id != 0 {
 		b = appendU64(b, w.id)
 	}
@@ -205,7 +213,7 @@ func (w *Write) read(in *reader) {
 	kind, flags := Kind(in.u8()), in.u8()
 	*w = Write{
 		Kind: kind, KeepTTL: flags&writeKeepTTL != 0, absent: flags&writeAbsent != 0,
-		repeat: flags&writeRepeat != 0, unleased: flags&writeUnleased != 0,
+		repeat: flags&writeRepeat != 0, unleased: flags&writeUnleased != 0, ordered: flags&writeOrdered != 0,
 	}
 	if flags&writeHasID != 0 {
 		w.id = in.u64()

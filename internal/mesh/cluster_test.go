@@ -184,7 +184,7 @@ type node struct {
 	log     strings.Builder
 }
 
-func (n *node) Linked(s *Session) wire.Handler {
+func (n *node) Linked(s *Session) Handler {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	assert.Nil(n.t, n.open[s.Member.ID], "Linked twice in a row")
@@ -224,6 +224,8 @@ type handler struct {
 func (h handler) Request(_ wire.Op, _ []byte, r wire.Reply) {
 	time.AfterFunc(slowReply, func() { r.Send(nil, "done") })
 }
+
+func (handler) CatchUp() {}
 
 func (h handler) Notice(wire.Op, []byte) {
 	h.n.mu.Lock()

@@ -39,7 +39,7 @@ type Events interface {
 	// Linked announces a session whose member is already in the view, and returns
 	// the handler for its ops from 16 up. Nothing is delivered, and no ping or
 	// pong is sent, until it returns: what it sends precedes the first pong.
-	Linked(s *Session) wire.Handler
+	Linked(s *Session) Handler
 	// Unlinked follows when the session's reader has ended. For one peer, Linked
 	// and Unlinked strictly alternate.
 	Unlinked(s *Session)

@@ -72,12 +72,19 @@ func (s *Session) part() {
 	})
 }
 
+// Handler receives the messages of a session that are not the mesh's own.
+type Handler interface {
+	wire.Handler
+	// CatchUp finishes with every message so far. It comes before Confirmed moves.
+	CatchUp()
+}
+
 // receiver handles a link's incoming messages, on the link's own goroutine.
 type receiver struct {
 	session  *Session
 	chosen   func()
-	unchosen *time.Timer  // set while the peer's choice is awaited
-	engine   wire.Handler // set once Linked has been called
+	unchosen *time.Timer // set while the peer's choice is awaited
+	engine   Handler     // set once Linked has been called
 }
 
 // open turns the link into a session, or closes it. The order is what peers
@@ -146,6 +153,7 @@ func (r *receiver) control(op wire.Op, body []byte) error {
 	case opPing:
 		return s.ping(body)
 	case opPong:
+		r.engine.CatchUp()
 		return s.pong(body)
 	case opReport:
 		news, err := parseReport(body)

@@ -211,6 +211,12 @@ func (e *Entry) Marks() uint16 { return uint16(e.keyMarks.Load() >> 16) }
 // SetMarks stores 16 bits for the caller, who holds the range's lock.
 func (e *Entry) SetMarks(m uint16) { e.keyMarks.Store(uint32(m)<<16 | uint32(e.keyLen())) }
 
+// SwapMarks changes the marks if they are still old. It needs no lock.
+func (e *Entry) SwapMarks(old, m uint16) {
+	n := uint32(e.keyLen())
+	e.keyMarks.CompareAndSwap(uint32(old)<<16|n, uint32(m)<<16|n)
+}
+
 // Decoded returns the form that [Store.Attach] kept, or nil. The store may drop
 // it again to make room.
 func (e *Entry) Decoded() unsafe.Pointer {

@@ -175,6 +175,20 @@ func (l *Link) Notify(op Op, body []byte) error {
 	return nil
 }
 
+// Offer is Notify for a small message that may be left out. It reports whether
+// the link had room for head followed by tail.
+func (l *Link) Offer(op Op, head []byte, tail string) bool {
+	size := len(head) + len(tail)
+	l.mu.Lock()
+	if l.err != nil || size > maxSmall || !l.hasRoom(size) {
+		l.mu.Unlock()
+		return false
+	}
+	l.enqueue(kindNotice, op, 0, head, tail)
+	l.unlockAndWake()
+	return true
+}
+
 // Go makes a call on the ordered lane, and like Notify never blocks. done runs
 // exactly once, never inside Go, Notify or Close, and must not block; reply is
 // valid until it returns. A call whose deadline passes is still delivered, so

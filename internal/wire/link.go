@@ -45,6 +45,7 @@ type Link struct {
 	writing  bool          // some goroutine has the turn to write
 	changed  chan struct{} // closed when something moves; nil if nobody waits
 	sweepAt  clock.Time    // when sweep fires, or Never
+	last     func()        // runs just before the next batch is taken
 	queue    queue
 	bulk     bulkSender
 	calls    callTable

@@ -48,6 +48,14 @@ func (l *Link) writeLoop() {
 	}
 }
 
+// BeforeWrite has the link's writer call fn just before it takes its next batch,
+// in place of any function that has yet to be called. fn must not block.
+func (l *Link) BeforeWrite(fn func()) {
+	l.mu.Lock()
+	l.last = fn
+	l.unlockAndWake()
+}
+
 // turn writes until nothing is left.
 func (w *writer) turn() error {
 	l := w.link
@@ -86,7 +94,13 @@ func (w *writer) gather() *buffer {
 		// Callers who have their replies and have yet to run tend to call again.
 		more = inTime && (l.queue.len() > before || int(l.callers.Load()) > l.calls.len())
 	}
-	if !l.hasWork() {
+	if last := l.last; last != nil {
+		l.last = nil
+		l.mu.Unlock()
+		last()
+		l.mu.Lock()
+	}
+	if l.err != nil || l.queue.frames == nil && !l.bulk.ready() {
 		return nil
 	}
 	return l.takeBatch()
