@@ -93,8 +93,12 @@ func (r rating) revoked(reads int) score {
 	if reads == manyReads {
 		limit = maxScore
 	}
-	if s = min(s+points, limit); s < leaseScore {
-		s = failedScore
+	switch s = min(s+points, limit); {
+	case s >= leaseScore:
+		return r.set(s)
+	case r.fared.Load() < 0: // the others do no better, so it is tried again less often
+		return r.set(4 * failedScore)
+	default:
+		return r.set(failedScore)
 	}
-	return r.set(s)
 }

@@ -150,6 +150,8 @@ func seedScripts(tb testing.TB) []script {
 		request(opSettle, packed(settleRequest{}))
 
 	leases := script{}.request(opRevoke, key()).
+		request(opRevoke, append(key(), 1)).
+		notice(opDeliver, append((&Item{Version: 1, Value: "1"}).appendHead(order{asked: 1}.append(key()), true), '1')).
 		request(opVoid, appendUvarint(cache(), id)).
 		request(opBorrow, appendUvarint(appendVarint(cache(), int64(100)), 1)).
 		notice(opHeat, key()).

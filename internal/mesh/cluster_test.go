@@ -179,7 +179,8 @@ type node struct {
 	open    map[ID]*Session
 	greeted map[*Session]bool
 	links   int
-	last    []Member // the view at the latest Changed
+	behind  clock.Time // what Confirmed was at the latest CatchUp
+	last    []Member   // the view at the latest Changed
 	dropped []ID
 	log     strings.Builder
 }
@@ -225,7 +226,11 @@ func (h handler) Request(_ wire.Op, _ []byte, r wire.Reply) {
 	time.AfterFunc(slowReply, func() { r.Send(nil, "done") })
 }
 
-func (handler) CatchUp() {}
+func (h handler) CatchUp() {
+	h.n.mu.Lock()
+	defer h.n.mu.Unlock()
+	h.n.behind = h.s.Confirmed()
+}
 
 func (h handler) Notice(wire.Op, []byte) {
 	h.n.mu.Lock()

@@ -35,6 +35,18 @@ func TestConfirmedIsWhenThePingWasSent(t *testing.T) {
 	})
 }
 
+func TestHandlerCatchesUpBeforeAPongCounts(t *testing.T) {
+	simulate(t, func(c *cluster) {
+		x, y, z := c.trio()
+		z.proc.Freeze()
+		pass(3 * tick)
+		confirmed := x.session(y).Confirmed()
+		x.mu.Lock()
+		defer x.mu.Unlock()
+		require.Equal(c.t, tick, confirmed.Sub(x.behind))
+	})
+}
+
 func TestAPausedNodeIsInvalidUntilEveryMemberHasAnswered(t *testing.T) {
 	for _, pause := range []time.Duration{failAfter * 3 / 4, 5 * failAfter} {
 		simulate(t, func(c *cluster) {

@@ -84,3 +84,33 @@ func TestNothingIsHandledAfterAHandlerClosesTheLink(t *testing.T) {
 	assert.ErrorIs(t, l.Run(handler{notice: func(Op, []byte) { handled++; l.Close() }}), ErrClosed)
 	assert.Equal(t, 1, handled)
 }
+
+func TestOfferIsRefusedWhileThePeerIsBehind(t *testing.T) {
+	bubble(t, func(t *testing.T, p *pair) {
+		p.clog()
+		offered := 0
+		for p.a.Offer(1, []byte("head"), noise(1000)) {
+			offered++
+		}
+		require.InDelta(t, roomQueued/1000, offered, 50)
+		require.False(t, p.b.Offer(1, nil, noise(maxSmall+1)))
+
+		got := 0
+		p.run(p.b, handler{notice: func(op Op, _ []byte) { got += int(op) }})
+		synctest.Wait()
+		require.Equal(t, offered, got)
+		require.True(t, p.a.Offer(1, nil, ""))
+	})
+}
+
+func TestBeforeWriteRunsOnAQuietLinkAndMayAddToTheBatch(t *testing.T) {
+	everywhere(t, func(t *testing.T, p *pair) {
+		got := make(chan string, 1)
+		p.run(p.b, handler{notice: func(_ Op, body []byte) { got <- string(body) }})
+		ran := make(chan struct{})
+		p.a.BeforeWrite(func() { close(ran) })
+		<-ran
+		p.a.BeforeWrite(func() { _ = p.a.Notify(1, []byte("late")) })
+		require.Equal(t, "late", <-got)
+	})
+}
