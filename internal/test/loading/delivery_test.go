@@ -46,17 +46,19 @@ func TestHoldersAreSentTheNewValue(t *testing.T) {
 
 func TestValueSentToAHolderEndsNoLaterThanItsKey(t *testing.T) {
 	run(t, 3, shoal.CacheConfig{}, func(t *testing.T, c *cluster) {
-		key := c.KeyOn(0, "k")
-		c.set(0, key, "old")
-		c.heat(key, 1, 2)
 		c.slowLinks(20 * time.Millisecond)
-		c.set(1, key, "new", shoal.WithTTL(time.Second))
-		left, err := c.cache(0).TTL(t.Context(), key)
-		require.NoError(t, err)
-		time.Sleep(left / 2)
-		require.Zero(t, timed(func() { c.everywhere(key, "new") }))
-		time.Sleep(left - left/2)
-		c.everywhere(key, missing)
+		for holder := 1; holder < 3; holder++ {
+			key := c.KeyOn(0, strconv.Itoa(holder)+":")
+			c.set(0, key, "old")
+			c.heat(key, 1, 2)
+			c.set(1, key, "new", shoal.WithTTL(time.Second))
+			left, err := c.cache(0).TTL(t.Context(), key)
+			require.NoError(t, err)
+			time.Sleep(left / 2)
+			require.Zero(t, timed(func() { c.everywhere(key, "new") }))
+			time.Sleep(left - left/2)
+			require.Equal(t, missing, c.get(holder, key))
+		}
 	})
 }
 
