@@ -23,10 +23,13 @@ type doom struct {
 
 	writers int
 	over    bool
-	held    *heldWrite    // the first of the other nodes' writes that wait
+	held    []*heldWrite  // other nodes' writes that wait, in order of arrival
 	done    chan struct{} // made for the first goroutine that waits
 	orders  []order
-	first   [2]order // room for the usual orders
+
+	// Room for the usual numbers of those.
+	firstHeld   [1]*heldWrite
+	firstOrders [2]order
 }
 
 // condemn lets a write that has no condition revoke its key's leases without
@@ -53,7 +56,7 @@ func (r *span) joinDoom(c *Cache, w *Write) (d *doom, isNew bool) {
 		}
 	}
 	d = &doom{r: r, cache: c, entry: w.doomed, writers: 1}
-	d.e, d.outcome, d.orders = r.e, d, d.first[:0]
+	d.e, d.outcome, d.held, d.orders = r.e, d, d.firstHeld[:0], d.firstOrders[:0]
 	if len(r.dooms) < maxDooms {
 		r.dooms = append(r.dooms, d)
 	}
@@ -88,8 +91,8 @@ func (d *doom) recalled() {
 	if done != nil {
 		close(done)
 	}
-	for ; held != nil; held = held.next {
-		held.resume(d)
+	for _, h := range held {
+		h.resume(d)
 	}
 }
 
@@ -113,7 +116,7 @@ func (h *heldWrite) hold() {
 	d, isNew := r.joinDoom(h.c, &h.Write)
 	over := d.over
 	if !over {
-		h.next, d.held = d.held, h
+		d.held = append(d.held, h)
 	}
 	r.mu.Unlock()
 	if isNew {

@@ -142,7 +142,7 @@ func (l *link) serveVoid(in *reader) {
 func (r *span) beginWrite(c *Cache, w *Write) voidCount {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	w.ordered = r.dropNear(c, w.Key, w.replaces())
+	w.ordered = r.dropNear(c, w.Key, w.replaces() && r.e.prompt(w)) // only such a reply brings a lease
 	return void(r.e.voidsOf(r.id, w.Key), +1)
 }
 

@@ -53,7 +53,6 @@ func (c *Cache) answerWrite(r *span, w *Write, reply wire.Reply) {
 // That is the usual wait, so it takes no goroutine: the last answer completes it.
 type heldWrite struct {
 	Write
-	next     *heldWrite // in its doom
 	c        *Cache
 	r        *span
 	deadline clock.Time
@@ -74,7 +73,9 @@ func (h *heldWrite) revoke() {
 
 func (h *heldWrite) resume(d *doom) {
 	w, e := &h.Write, h.c.e
-	h.c.tryAfterDoom(h.r, w)
+	if w.status = statusRetry; e.clock.Now() < h.deadline { // or its caller has given up
+		h.c.tryAfterDoom(h.r, w)
+	}
 	if d.leave(); !w.status.waits() {
 		h.finish()
 	} else if !e.spawn(func() {

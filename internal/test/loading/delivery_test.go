@@ -1,6 +1,7 @@
 package loading
 
 import (
+	"context"
 	"math/rand/v2"
 	"strconv"
 	"strings"
@@ -93,7 +94,7 @@ func TestHolderThatStopsReadingIsLeftAlone(t *testing.T) {
 
 func TestHoldersOwnWriteIsNotUndoneByAValueOnItsWay(t *testing.T) {
 	const delay = 10 * time.Millisecond
-	run(t, 3, shoal.CacheConfig{}, func(t *testing.T, c *cluster) {
+	run(t, 3, shoal.CacheConfig{}, func(_ *testing.T, c *cluster) {
 		c.slowLinks(delay)
 		for lag := time.Duration(0); lag < 5*delay; lag += delay / 3 {
 			key := c.KeyOn(0, lag.String()+":")
@@ -126,6 +127,21 @@ func TestWritesToOneKeyShareARevocation(t *testing.T) {
 		wg.Wait()
 		require.EqualValues(t, 1, c.stats(0).Revocations)
 		c.everywhere(key, c.get(0, key))
+	})
+}
+
+func TestAbandonedWriteDoesNotUndoTheNextOne(t *testing.T) {
+	run(t, 3, shoal.CacheConfig{}, func(t *testing.T, c *cluster) {
+		key := c.keyHeldBy(0, 1)
+		c.set(0, key, "old")
+		c.heat(key, 2)
+		c.Pause(2)
+		ctx, cancel := context.WithCancel(t.Context())
+		time.AfterFunc(10*time.Millisecond, cancel)
+		require.ErrorIs(t, c.cache(1).Set(ctx, key, "abandoned"), shoal.ErrUnknownOutcome)
+		require.NoError(t, c.cache(1).Delete(t.Context(), key))
+		synctest.Wait()
+		require.Equal(t, missing, c.get(0, key))
 	})
 }
 
