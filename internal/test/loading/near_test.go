@@ -10,6 +10,7 @@ import (
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
+	"github.com/shoalcache/shoal/internal/test/rig"
 )
 
 func oneCopy(cfg *shoal.Config) { cfg.Copies = 1 }
@@ -205,6 +206,7 @@ func TestLaggingReplicaNeverServesPastTheDeadlineItHolds(t *testing.T) {
 }
 
 func TestWriteReachesMoreThanTwelveHolders(t *testing.T) {
+	rig.Bulky(t)
 	const nodes = 14
 	run(t, nodes, shoal.CacheConfig{}, func(_ *testing.T, c *cluster) {
 		holders := c.Live()[1:]
