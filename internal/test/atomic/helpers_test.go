@@ -3,7 +3,6 @@
 package atomic_test
 
 import (
-	"bytes"
 	"errors"
 	"log/slog"
 	"sync"
@@ -35,7 +34,7 @@ type cluster struct {
 	t       *testing.T
 	numbers func(i int) *shoal.Cache[int64]
 	notes   func(i int) *shoal.Cache[string]
-	log     logBuffer
+	log     rig.Logbook
 	moves   sync.Map // of *shoal.Func[int64, int64], by node number
 }
 
@@ -128,20 +127,3 @@ func addOne(n int64, _ bool) (int64, error) { return n + 1, nil }
 
 // pass lets the fake clock run.
 func pass(d time.Duration) { <-time.After(d) }
-
-type logBuffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.Write(p)
-}
-
-func (b *logBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.String()
-}

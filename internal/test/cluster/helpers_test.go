@@ -3,9 +3,7 @@
 package cluster_test
 
 import (
-	"bytes"
 	"errors"
-	"log/slog"
 	"maps"
 	"slices"
 	"strconv"
@@ -201,29 +199,6 @@ func (c *cluster) heat(i int, key string) {
 		}
 		return c.cacheStats(i).Hits.Near > before
 	})
-}
-
-// logbook is a log that a test can read while nodes write to it.
-type logbook struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (l *logbook) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *logbook) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.String()
-}
-
-// warnings returns a logger that writes warnings and errors to l.
-func (l *logbook) warnings() *slog.Logger {
-	return slog.New(slog.NewTextHandler(l, &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
 // together calls fn(0) to fn(n-1) at once, and returns their errors.

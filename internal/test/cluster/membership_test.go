@@ -96,8 +96,8 @@ func (addressless) Addrs() ([]netip.Addr, error) {
 }
 
 func TestLosingAllUDPMovesNothingAndIsLoggedOnce(t *testing.T) {
-	var logs [3]logbook
-	config := func(i int, cfg *shoal.Config) { cfg.Logger = logs[i].warnings() }
+	var logs [3]rig.Logbook
+	config := func(i int, cfg *shoal.Config) { cfg.Logger = logs[i].Warnings() }
 	run(t, layout{nodes: 3, config: config}, func(t *testing.T, c *cluster) {
 		members, placed := c.Node(0).Members(), c.Node(0).Stats().Slots
 		c.Net.DropPackets(1)

@@ -37,14 +37,14 @@ func TestMisconfiguredNodesLearnNothingAndChangeNothing(t *testing.T) {
 		strangers := []struct {
 			tweak func(*shoal.Config)
 			hint  string
-			log   logbook
+			log   rig.Logbook
 		}{
 			{tweak: secrets(newSecret), hint: "Secrets"},
 			{tweak: secrets(), hint: "Secrets"},
 			{tweak: func(cfg *shoal.Config) { cfg.Cluster = "other" }, hint: "Cluster"},
 		}
 		for k := range strangers {
-			c.Join(strangers[k].tweak, func(cfg *shoal.Config) { cfg.Logger = strangers[k].log.warnings() })
+			c.Join(strangers[k].tweak, func(cfg *shoal.Config) { cfg.Logger = strangers[k].log.Warnings() })
 		}
 		time.Sleep(15 * time.Second)
 		for k := range strangers {

@@ -92,7 +92,7 @@ func TestOtherDamageIsReportedAndYieldsNoValue(t *testing.T) {
 			f.disks[0].Put(path, data)
 			f.start(0)
 			require.True(t, f.disk(0).Damaged)
-			require.Contains(t, f.log.take(), filepath.Base(path))
+			require.Contains(t, f.log.Take(), filepath.Base(path))
 			require.Empty(t, f.content(0))
 			require.Len(t, filesLike(f.disks[0], ".damaged"), 2)
 			f.stop(killed, 0)

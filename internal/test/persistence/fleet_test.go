@@ -2,7 +2,6 @@
 package persistence_test
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -10,7 +9,6 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -50,7 +48,7 @@ type fleet struct {
 	setup  func(node int, n *shoal.Node) // replaces the declaration of the usual cache
 	disks  []*disktest.FS
 	nodes  []int // each machine's latest node
-	log    logBook
+	log    rig.Logbook
 
 	mu     sync.Mutex
 	mounts map[int]disk.FS // by node
@@ -232,24 +230,4 @@ func filesLike(fs *disktest.FS, ext string) map[string][]byte {
 	files := fs.Files()
 	maps.DeleteFunc(files, func(path string, _ []byte) bool { return filepath.Ext(path) != ext })
 	return files
-}
-
-// logBook collects what the nodes log.
-type logBook struct {
-	mu   sync.Mutex
-	text bytes.Buffer
-}
-
-func (l *logBook) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-// take returns the lines logged since the last call.
-func (l *logBook) take() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	defer l.text.Reset()
-	return strings.TrimSpace(l.text.String())
 }

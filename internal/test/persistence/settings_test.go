@@ -97,7 +97,7 @@ func TestASmallerBudgetKeepsWhatFitsAndNoOldValue(t *testing.T) {
 				used := f.node(0).Stats().Caches[0].Bytes
 				require.LessOrEqual(t, used, int64(budget))
 				require.Greater(t, used, int64(budget/2))
-				require.Equal(t, policy == evict.VolatileTTL || policy == evict.NoEviction, strings.Contains(f.log.take(), "raise MaxBytes"))
+				require.Equal(t, policy == evict.VolatileTTL || policy == evict.NoEviction, strings.Contains(f.log.Take(), "raise MaxBytes"))
 				for key, value := range f.content(0) {
 					require.Equal(t, latest[key], value)
 				}

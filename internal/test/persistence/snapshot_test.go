@@ -147,7 +147,7 @@ func TestAFullDiskIsReportedAndSavingResumesUnaided(t *testing.T) {
 		require.True(t, d.Failing)
 		require.NotZero(t, d.Errors)
 		require.Contains(t, d.LastError, "free space")
-		require.Contains(t, f.log.take(), "free space")
+		require.Contains(t, f.log.Take(), "free space")
 		_, kept := onlyFile(t, fs, ".snap")
 		require.Equal(t, good, kept)
 		whileFull := fs.Kill()
