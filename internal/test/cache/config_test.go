@@ -117,7 +117,6 @@ func TestABadCacheConfigNamesTheFieldAndTheRemedy(t *testing.T) {
 }
 
 func TestSettingsWorkAsPeopleWriteThem(t *testing.T) {
-	rig.Bulky(t)
 	// Each row changes the second node. The first is at 10.1.0.1 and fd00::1, and
 	// advertises the latter if the row is about IPv6.
 	seeds := func(s ...string) func(*shoal.Config) { return func(cfg *shoal.Config) { cfg.Seeds = s } }

@@ -12,7 +12,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/shoalcache/shoal"
-	"github.com/shoalcache/shoal/internal/test/rig"
 )
 
 // model is a cache as a plain map.
@@ -50,7 +49,6 @@ func (m model) values(keys []string) map[string]string {
 }
 
 func TestAClusterBehavesAsAMap(t *testing.T) {
-	rig.Bulky(t)
 	for seed := range uint64(3) {
 		bubble(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
 			c, on := cluster[string](t, 3, shoal.CacheConfig{})

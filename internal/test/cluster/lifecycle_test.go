@@ -20,7 +20,6 @@ import (
 )
 
 func TestEveryNodeMayShutDownAtOnce(t *testing.T) {
-	rig.Bulky(t)
 	for _, stagger := range []time.Duration{0, 2 * time.Millisecond} {
 		for _, quorum := range []int{0, 3} {
 			t.Run(fmt.Sprintf("%v apart with Quorum %d", stagger, quorum), func(t *testing.T) {

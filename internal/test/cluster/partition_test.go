@@ -97,7 +97,6 @@ func TestAKeyWrittenOnBothSidesNeverShowsTheEarlierWrite(t *testing.T) {
 }
 
 func TestThreeSidesThatMeetTwoAtATimeServeNothingStale(t *testing.T) {
-	rig.Bulky(t)
 	for late := range 3 {
 		t.Run(fmt.Sprintf("node %d comes last", late), func(t *testing.T) {
 			run(t, layout{nodes: 3}, func(_ *testing.T, c *cluster) {
@@ -139,7 +138,6 @@ func TestANewcomerThatServedAloneNeverBeatsTheWarmCluster(t *testing.T) {
 }
 
 func TestChangesMadeApartAreRememberedThroughADeployOnThatSide(t *testing.T) {
-	rig.Bulky(t)
 	run(t, layout{nodes: 3}, func(t *testing.T, c *cluster) {
 		untouched := c.fill("untouched:", 2000)
 		sides := []apart{c.prepareSide(0), c.prepareSide(1)}
@@ -163,7 +161,6 @@ func TestChangesMadeApartAreRememberedThroughADeployOnThatSide(t *testing.T) {
 func majority(_ int, cfg *shoal.Config) { cfg.Quorum = 2 }
 
 func TestAMinorityRefusesBeforeTheMajorityTakesItsSlots(t *testing.T) {
-	rig.Bulky(t)
 	faults := map[string]func(c *cluster, lone, other int){
 		"silence":                              func(c *cluster, lone, other int) { c.Partition([]int{lone}, []int{other}) },
 		"a firewall that rejects the majority": func(c *cluster, lone, other int) { c.Net.Reject(c.Host(other), c.Host(lone)) },
@@ -246,7 +243,6 @@ func requireOnly(t *testing.T, errs []error, allowed ...error) {
 }
 
 func TestAOneWayCutBetweenTwoNodesLeavesOwnershipStillAndCallsBounded(t *testing.T) {
-	rig.Bulky(t)
 	for _, cut := range [][2]int{{0, 1}, {2, 1}} {
 		t.Run(fmt.Sprint(cut), func(t *testing.T) {
 			run(t, layout{nodes: 3}, func(t *testing.T, c *cluster) {

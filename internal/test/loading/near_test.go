@@ -10,7 +10,6 @@ import (
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
-	"github.com/shoalcache/shoal/internal/test/rig"
 )
 
 func oneCopy(cfg *shoal.Config) { cfg.Copies = 1 }
@@ -206,7 +205,6 @@ func TestLaggingReplicaNeverServesPastTheDeadlineItHolds(t *testing.T) {
 }
 
 func TestWriteReachesMoreThanTwelveHolders(t *testing.T) {
-	rig.Bulky(t)
 	const nodes = 14
 	run(t, nodes, shoal.CacheConfig{}, func(_ *testing.T, c *cluster) {
 		holders := c.Live()[1:]

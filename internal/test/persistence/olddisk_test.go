@@ -7,8 +7,6 @@ import (
 	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
-
-	"github.com/shoalcache/shoal/internal/test/rig"
 )
 
 // moveOn kills machine 0 of a cluster. The others then change, delete and add
@@ -56,7 +54,6 @@ func TestNewerDisksWinOverAnOldOneThatStartsFirst(t *testing.T) {
 }
 
 func TestNewerDisksLoseOnlyTheKeysWrittenToAnOldOne(t *testing.T) {
-	rig.Bulky(t)
 	for name, c := range map[string]struct {
 		machines []int
 		restarts int

@@ -107,10 +107,10 @@ func Until(t testing.TB, what string, ok func() bool) time.Duration {
 	return time.Since(start)
 }
 
-// Bulky marks a test with much data, many nodes or many variants. Such a test is skipped with
+// Bulky marks a test whose point is its volume. Such a test is skipped with
 // -short, as the race detector makes it ten times slower.
 func Bulky(t testing.TB) {
 	if testing.Short() {
-		t.Skip("it does too much for -short")
+		t.Skip("it moves too much data for -short")
 	}
 }
