@@ -105,7 +105,7 @@ func (c *Cache) try(r *span, w *Write, gated bool) status {
 	if !w.plain() || ed.entry == nil {
 		*ed = edit{change: change{cache: c, key: w.Key}}
 		if w.plain() {
-			c.store.PrefetchEntry(r.data(), w.Key)
+			c.store.PrefetchEntry(r.data(), w.Key, store.ToReplace)
 			c.build(w, w.Value, nil, now) // the usual entry is made once, outside the turn
 		}
 	}

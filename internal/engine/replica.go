@@ -148,7 +148,7 @@ func (e *Engine) readAhead(in *reader, window []record, shift int64) (n int, err
 	}
 	for i := range window[:n] {
 		if ch := &window[i].first; ch.cache != nil {
-			ch.cache.store.PrefetchEntry(store.Data(window[i].span), ch.key)
+			ch.cache.store.PrefetchEntry(store.Data(window[i].span), ch.key, store.ToReplace)
 		}
 	}
 	return n, nil

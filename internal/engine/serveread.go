@@ -42,10 +42,10 @@ func (c *Cache) prefetch(keys []string) {
 	var parts [prefetchWindow]store.Part
 	for i, key := range keys {
 		parts[i] = store.Data(slot.RangeOf(key))
-		c.store.Prefetch(parts[i], key)
+		c.store.Prefetch(parts[i], key, store.ToRead)
 	}
 	for i, key := range keys {
-		c.store.PrefetchEntry(parts[i], key)
+		c.store.PrefetchEntry(parts[i], key, store.ToRead)
 	}
 }
 

@@ -98,9 +98,11 @@ func slotsIn(ranges int) int { return ranges * slot.PerRange }
 // anticipate starts to fetch what a write to key will touch, and returns its span.
 func (c *Cache) anticipate(id slot.Range, part store.Part, key string) *span {
 	r := &c.e.spans[id]
+	prefetch.ToWrite(&r.mu)
+	prefetch.ToWrite(&r.at.Writes)
 	prefetch.Struct(r)
 	c.store.PrefetchAccounts(part)
-	c.store.Prefetch(part, key)
+	c.store.Prefetch(part, key, store.ToReplace)
 	return r
 }
 

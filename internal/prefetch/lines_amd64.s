@@ -13,3 +13,9 @@ next:
 	CMPQ       AX, BX
 	JCS        next
 	RET
+
+// func own(p unsafe.Pointer)
+TEXT ·own(SB), NOSPLIT, $0-8
+	MOVQ p+0(FP), AX
+	BYTE $0x0F; BYTE $0x0D; BYTE $0x08 // PREFETCHW (AX), which the assembler lacks
+	RET

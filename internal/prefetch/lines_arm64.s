@@ -13,3 +13,9 @@ next:
 	CMP  R1, R0
 	BLO  next
 	RET
+
+// func own(p unsafe.Pointer)
+TEXT ·own(SB), NOSPLIT, $0-8
+	MOVD p+0(FP), R0
+	PRFM (R0), PSTL1KEEP
+	RET

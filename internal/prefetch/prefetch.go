@@ -13,3 +13,7 @@ func String(s string) { lines(unsafe.Pointer(unsafe.StringData(s)), uintptr(min(
 
 // Bytes fetches n bytes from p, which may be nil or run past its allocation.
 func Bytes(p unsafe.Pointer, n uintptr) { lines(p, n) }
+
+// ToWrite fetches the start of *p, and takes it from the other cores' caches. A
+// line that is fetched for reading needs a second exchange with them to be written.
+func ToWrite[T any](p *T) { own(unsafe.Pointer(p)) }

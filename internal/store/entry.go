@@ -36,8 +36,8 @@ type Attrs struct {
 type Entry struct {
 	version  uint64
 	deadline clock.Time
-	shape    uint32        // flags and the value's length
-	keyMarks atomic.Uint32 // marks in the high half, the key's length in the low
+	shape    uint32 // flags and the value's length
+	keyMarks uint32 // atomic: marks in the high half, the key's length in the low
 	word     policy.Word
 	text     [4]byte // where the key starts
 }
@@ -107,7 +107,7 @@ func NewEntry(key, value string, a Attrs, boxed bool) *Entry {
 		e, text = (*Entry)(unsafe.Pointer(unsafe.SliceData(mem))), mem[headerLen:]
 	}
 	e.deadline, e.shape = a.Deadline, shape
-	e.keyMarks.Store(uint32(len(key)))
+	e.keyMarks = uint32(len(key)) // an atomic store would wait for the new memory
 	text = text[copy(text, key):]
 	text = text[copy(text, value):]
 	if shape&hasTrailer != 0 {
@@ -119,7 +119,7 @@ func NewEntry(key, value string, a Attrs, boxed bool) *Entry {
 
 func (e *Entry) box() *box     { return (*box)(unsafe.Pointer(e)) }
 func (e *Entry) boxed() bool   { return e.shape&isBoxed != 0 }
-func (e *Entry) keyLen() int   { return int(uint16(e.keyMarks.Load())) }
+func (e *Entry) keyLen() int   { return int(uint16(atomic.LoadUint32(&e.keyMarks))) }
 func (e *Entry) valueLen() int { return int(e.shape & MaxValueLen) }
 
 // at returns the address of byte i of key, value and trailer. The byte must
@@ -199,6 +199,9 @@ func (e *Entry) Size() int64 {
 	return entryOverhead + allocSize(headerLen+n)
 }
 
+// sameSize is a quick test that e takes the room that old does. It may miss.
+func (e *Entry) sameSize(old *Entry) bool { return e.shape == old.shape && e.keyLen() == old.keyLen() }
+
 // Version returns what SetVersion set.
 func (e *Entry) Version() uint64 { return e.version }
 
@@ -206,15 +209,15 @@ func (e *Entry) Version() uint64 { return e.version }
 func (e *Entry) SetVersion(v uint64) { e.version = v }
 
 // Marks returns what SetMarks set. A replacing entry does not inherit marks.
-func (e *Entry) Marks() uint16 { return uint16(e.keyMarks.Load() >> 16) }
+func (e *Entry) Marks() uint16 { return uint16(atomic.LoadUint32(&e.keyMarks) >> 16) }
 
 // SetMarks stores 16 bits for the caller, who holds the range's lock.
-func (e *Entry) SetMarks(m uint16) { e.keyMarks.Store(uint32(m)<<16 | uint32(e.keyLen())) }
+func (e *Entry) SetMarks(m uint16) { atomic.StoreUint32(&e.keyMarks, uint32(m)<<16|uint32(e.keyLen())) }
 
 // SwapMarks changes the marks if they are still old. It needs no lock.
 func (e *Entry) SwapMarks(old, m uint16) {
 	n := uint32(e.keyLen())
-	e.keyMarks.CompareAndSwap(uint32(old)<<16|n, uint32(m)<<16|n)
+	atomic.CompareAndSwapUint32(&e.keyMarks, uint32(old)<<16|n, uint32(m)<<16|n)
 }
 
 // Decoded returns the form that [Store.Attach] kept, or nil. The store may drop

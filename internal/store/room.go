@@ -19,6 +19,9 @@ func Need(old, e *Entry) Room {
 	if old == nil {
 		return e.room()
 	}
+	if e.sameSize(old) {
+		return Room{}
+	}
 	return Room{Bytes: max(e.Size()-old.Size(), 0)}
 }
 

@@ -160,9 +160,11 @@ func (s *Store) Put(p Part, e *Entry, from *Room) (old *Entry) {
 		e.box().reset(p)
 	}
 
-	change, lasting := e.room(), e.lastingRoom()
-	if old != nil {
-		change, lasting = change.minus(old.room()), lasting.minus(old.lastingRoom())
+	var change, lasting Room
+	if old == nil {
+		change, lasting = e.room(), e.lastingRoom()
+	} else if !e.sameSize(old) || (e.deadline == 0) != (old.deadline == 0) {
+		change, lasting = e.room().minus(old.room()), e.lastingRoom().minus(old.lastingRoom())
 	}
 	need := change.positive()
 	if need != (Room{}) {
