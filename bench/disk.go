@@ -113,17 +113,21 @@ func diskSnapshot(ctx context.Context, t trial) (*report.Section, error) {
 	if err != nil {
 		return nil, err
 	}
+	calm, err := t.inTurn(ctx, contenders, worker.Round{Timed: true, Duration: t.duration})
+	if err != nil {
+		return nil, err
+	}
 	slowest := latency(1, time.Millisecond)
 	section := &report.Section{
 		Method: describe(contenders[0].Load) + "They write at full speed, with fsync every second, " +
-			"for as long as `Snapshot` or `BGREWRITEAOF` takes.",
-		Columns: []string{"Contender", "Slowest write, ms", "Rounds", "p99 ms", "Writes/s", "Snapshot, s"},
+			"for as long as `Snapshot` or `BGREWRITEAOF` takes. The last column is for rounds in which none was asked for.",
+		Columns: []string{"Contender", "Slowest write, ms", "Rounds", "p99 ms", "Writes/s", "Snapshot, s", "Slowest without, ms"},
 		Bars:    bars("The slowest write during a snapshot: shorter is better", " ms", all, slowest),
 	}
-	for _, s := range all {
+	for i, s := range all {
 		section.Lines = append(section.Lines, []string{
 			s.name, report.Number(s.median(slowest)), s.span(slowest), report.Number(s.median(latency(0.99, time.Millisecond))),
-			report.Number(s.median(sample.rate)), report.Number(s.median(seconds)),
+			report.Number(s.median(sample.rate)), report.Number(s.median(seconds)), report.Number(calm[i].median(slowest)),
 		})
 	}
 	return section, nil

@@ -114,6 +114,7 @@ type Round struct {
 	Number   int     // rounds of one number make the same calls
 	Rate     float64 // calls a second from this process; 0: closed loop
 	Strict   bool    // compare every byte of each value
+	Timed    bool    // time each call of a closed loop
 	Snapshot bool    // time each call, and run for as long as a snapshot takes
 }
 
@@ -131,6 +132,8 @@ func (w *Worker) Run(r Round, out *Outcome) (err error) {
 	switch {
 	case r.Snapshot:
 		out.Tally = w.run.Timed(func() { err = w.backend.snapshot(context.Background()) })
+	case r.Timed:
+		out.Tally = w.run.Timed(func() { time.Sleep(time.Until(r.Start.Add(r.Duration))) })
 	case r.Rate > 0:
 		var pacer *load.Pacer
 		if pacer, err = load.NewPacer(); err != nil {
