@@ -102,6 +102,7 @@ func (c *convergence) tend(r *span) {
 			}
 		}
 	}
+	r.loseDismissed(func(fo *follower) bool { return fo.link.ended() }, c.now)
 	if len(r.refusals) > 0 {
 		r.refusals = slices.DeleteFunc(r.refusals, func(f refusal) bool { return c.now > f.until })
 	}

@@ -141,6 +141,12 @@ func (f *feed) meet(work []*follower, dismissed []slot.Range) error {
 	if len(reply.Standings) != len(unmet) {
 		return errMalformed
 	}
+	for _, id := range dismissed {
+		r := &e.spans[id]
+		r.mu.Lock()
+		r.dropped(f.l)
+		r.mu.Unlock()
+	}
 	for i, fo := range unmet {
 		fo.r.mu.Lock()
 		f.place(fo, reply.Standings[i])

@@ -124,8 +124,30 @@ func (r *span) remove(fo *follower) {
 
 // dismiss removes a follower that is not needed, and has it drop its copy.
 func (r *span) dismiss(fo *follower) {
-	if r.remove(fo); fo.link != nil {
-		fo.link.feed.dismiss(r.id)
+	if fo.link == nil {
+		r.lose(fo, r.e.clock.Now())
+		return
+	}
+	if fo.counts() {
+		r.dismissed = append(r.dismissed, fo)
+	}
+	r.remove(fo)
+	fo.link.feed.dismiss(r.id)
+}
+
+// dropped notes that the peer on l has been told to drop its copy.
+func (r *span) dropped(l *link) {
+	r.dismissed = slices.DeleteFunc(r.dismissed, func(fo *follower) bool { return fo.link == l })
+	r.trim()
+}
+
+// loseDismissed gives up on the word of the dismissed followers that match.
+func (r *span) loseDismissed(match func(*follower) bool, now clock.Time) {
+	for i := slices.IndexFunc(r.dismissed, match); i >= 0; i = slices.IndexFunc(r.dismissed, match) {
+		mark := r.markFor(r.dismissed[i])
+		r.dismissed = slices.Delete(r.dismissed, i, i+1)
+		r.trim()
+		r.appendNote(note{Mark: &mark}, now)
 	}
 }
 
@@ -136,7 +158,11 @@ func (r *span) lose(fo *follower, now clock.Time) {
 		r.remove(fo)
 		return
 	}
-	mark := replicate.Mark{From: fo.acked, Changes: r.backlogSince(fo.acked)}
+	mark := r.markFor(fo)
 	r.remove(fo)
 	r.appendNote(note{Mark: &mark}, now)
+}
+
+func (r *span) markFor(fo *follower) replicate.Mark {
+	return replicate.Mark{From: fo.acked, Changes: r.backlogSince(fo.acked)}
 }

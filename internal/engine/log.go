@@ -24,7 +24,7 @@ func (r *span) append(rec *record, now clock.Time) {
 	rec.span, rec.at = r.id, now
 	r.advance(rec, now)
 	r.save(rec)
-	if !slices.ContainsFunc(r.followers, (*follower).needsBacklog) {
+	if !slices.ContainsFunc(r.followers, (*follower).needsBacklog) && len(r.dismissed) == 0 {
 		return
 	}
 	for ch := range rec.changes {
@@ -141,6 +141,9 @@ func (r *span) trim() {
 			floor = min(floor, fo.acked)
 		}
 	}
+	for _, fo := range r.dismissed {
+		floor = min(floor, fo.acked)
+	}
 	if freed := r.backlog.Trim(floor); freed != 0 {
 		r.e.totals.backlog.Add(-freed)
 	}
@@ -149,6 +152,10 @@ func (r *span) trim() {
 // restartSlowest frees the backlog by sending the follower that is furthest
 // behind back to a snapshot.
 func (r *span) restartSlowest(now clock.Time) {
+	if len(r.dismissed) > 0 {
+		r.loseDismissed(func(*follower) bool { return true }, now)
+		return
+	}
 	var slowest *follower
 	for _, fo := range r.followers {
 		if fo.needsBacklog() && (slowest == nil || fo.acked < slowest.acked) {

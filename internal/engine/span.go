@@ -67,6 +67,7 @@ type span struct {
 
 	// As owner.
 	followers []*follower
+	dismissed []*follower // they may still hold their copies, so the backlog is kept for them
 	backlog   replicate.Backlog[record]
 	receipts  []*receipt
 	refusals  []refusal
@@ -154,7 +155,7 @@ func (r *span) resign() {
 	for key := range r.loads.All() {
 		r.endLoad(key, false)
 	}
-	r.followers, r.receipts, r.refusals, r.untold = nil, nil, nil, nil
+	r.followers, r.dismissed, r.receipts, r.refusals, r.untold = nil, nil, nil, nil, nil
 	r.loads = stampede.Leases[cacheKey]{}
 	r.frozen, r.undisputed, r.suspect = false, false, false
 	r.trim()

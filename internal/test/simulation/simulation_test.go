@@ -43,18 +43,30 @@ func TestGuaranteesHoldThroughRandomFaults(t *testing.T) {
 		count = min(count, 2)
 	}
 	for seed := *firstSeed; seed < *firstSeed+count; seed++ {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
-				w := newWorld(t, seed)
-				for range episodes {
-					w.episode()
-					require.False(t, t.Failed(), "seed %d: %q", seed, w.story)
-				}
-				nearHits += w.nearHits()
-			})
-		})
+		nearHits += simulate(t, seed, episodes)
 	}
 	require.Positive(t, nearHits, "near copies were never read, so they were not tested")
+}
+
+// These seeds cut the cluster just as owners tell surplus replicas to drop their copies.
+func TestReplicaThatMissesItsDismissalCostsNoUntouchedKey(t *testing.T) {
+	for _, seed := range []uint64{1016, 1023} {
+		simulate(t, seed, 2)
+	}
+}
+
+func simulate(t *testing.T, seed uint64, episodes int) (nearHits uint64) {
+	t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) {
+		synctest.Test(t, func(t *testing.T) {
+			w := newWorld(t, seed)
+			for range episodes {
+				w.episode()
+				require.False(t, t.Failed(), "seed %d: %q", seed, w.story)
+			}
+			nearHits = w.nearHits()
+		})
+	})
+	return nearHits
 }
 
 // world is one cluster, and all that is known of its keys.
