@@ -68,7 +68,7 @@ func (j Judge) compare(a, b Copy) int {
 	return cmp.Or(
 		wrote,
 		prefer(len(aCrashes) == 0, len(bCrashes) == 0),
-		prefer(j.succeeds(a, b, f.after[0]), j.succeeds(b, a, f.after[1])),
+		prefer(j.succeeds(a, b, f.after[0], f.writes), j.succeeds(b, a, f.after[1], f.writes)),
 		cmp.Compare(p.Writes, q.Writes),
 		tie,
 	)
@@ -117,10 +117,11 @@ func (c Copy) predates(h History) bool {
 }
 
 // succeeds reports whether every write of old's came before every write that
-// c made on its lines since their fork, as when old was paused.
-func (j Judge) succeeds(c, old Copy, lines []Line) bool {
+// c made since their fork, as when old was paused. c's age vouches only for
+// writes on its own lines, so the first must begin at the fork.
+func (j Judge) succeeds(c, old Copy, lines []Line, forkWrites uint64) bool {
 	alone := len(lines) == 1 || len(lines) > 1 && j.Exclusive
-	return alone && old.Idle > c.Age+j.Slack
+	return alone && lines[0].Writes == forkWrites && old.Idle > c.Age+j.Slack
 }
 
 // crashes returns the points among lines at which c came back from disk.
@@ -161,7 +162,7 @@ func (j Judge) Owed(base, loser Copy) (Debt, bool) {
 		// What it wrote before it died is lost as in any crash.
 		return Debt{Since: crashes[0].Fork}, loser.Position.Writes > crashes[0].Writes
 	}
-	debt := Debt{Since: f.offset, Older: related && j.succeeds(base, loser, f.after[0])}
+	debt := Debt{Since: f.offset, Older: related && j.succeeds(base, loser, f.after[0], f.writes)}
 	if related && !loser.Owner && len(f.after[1]) == 0 {
 		debt.Tail = f.line.Start
 	}

@@ -90,6 +90,7 @@ func TestWhichCopyGoesOnAndWhatTheOtherOwes(t *testing.T) {
 		"the successor of a paused owner":    {"failover 1", "50 idle", &lineage.Debt{Since: fork, Older: true}},
 		"a replica that was merely ahead":    {"failover 9", "replica 2", &lineage.Debt{Since: fork, Tail: first}},
 		"a third side after a merge":         {"5 merge 1", "failover 2", sinceFork},
+		"which may have written in between":  {"5 merge", "failover 2 idle", sinceFork},
 
 		"a live cluster over an old disk":            {"failover 1", "50 disk", nil},
 		"a live cluster over one that was written":   {"1", "recover 50", sinceFork},
