@@ -166,5 +166,9 @@ func (j Judge) Owed(base, loser Copy) (Debt, bool) {
 	if related && !loser.Owner && len(f.after[1]) == 0 {
 		debt.Tail = f.line.Start
 	}
+	// Its journal has a mark where it took over, which may be a hand-over past the fork.
+	if own := f.after[1]; related && !debt.Older && len(own) > 0 && own[0].Writes == f.writes {
+		debt.Since = own[0].Fork
+	}
 	return debt, loser.Position.Writes > f.writes
 }

@@ -89,6 +89,7 @@ func TestWhichCopyGoesOnAndWhatTheOtherOwes(t *testing.T) {
 		"even if it is the old owner":        {"9", "failover 3", sinceFork},
 		"the successor of a paused owner":    {"failover 1", "50 idle", &lineage.Debt{Since: fork, Older: true}},
 		"a replica that was merely ahead":    {"failover 9", "replica 2", &lineage.Debt{Since: fork, Tail: first}},
+		"nothing is owed before a takeover":  {"failover 9", "evict failover 3", &lineage.Debt{Since: fork + 1}},
 		"a third side after a merge":         {"5 merge 1", "failover 2", sinceFork},
 		"which may have written in between":  {"5 merge", "failover 2 idle", sinceFork},
 
