@@ -95,6 +95,10 @@ func (c *convergence) tend(r *span) {
 			}
 			r.lose(fo, c.now)
 		case p.link != fo.link:
+			if fo.sealed && !fo.synced { // it will be sent a new snapshot, but may have all of the last
+				mark := r.markFor(fo)
+				r.appendNote(note{Mark: &mark}, c.now)
+			}
 			r.reconnect(fo, p.link)
 		default:
 			if fo.leaving = p.leaving; fo.stage == stageUnmet && c.now >= fo.retryAt {

@@ -48,10 +48,16 @@ func TestGuaranteesHoldThroughRandomFaults(t *testing.T) {
 	require.Positive(t, nearHits, "near copies were never read, so they were not tested")
 }
 
-// These seeds cut the cluster just as owners tell surplus replicas to drop their copies.
-func TestReplicaThatMissesItsDismissalCostsNoUntouchedKey(t *testing.T) {
-	for _, seed := range []uint64{1016, 1023} {
-		simulate(t, seed, 2)
+// These seeds cut the cluster while slots move, and so leave a copy that its owner
+// does not count on.
+func TestCutInTheMiddleOfAMoveCostsNoUntouchedKey(t *testing.T) {
+	rig.Bulky(t)
+	for name, seed := range map[string]uint64{
+		"a replica misses its dismissal":            1016,
+		"an owner misses the end of a hand-over":    2069,
+		"an owner misses that a snapshot was whole": 2228,
+	} {
+		t.Run(name, func(t *testing.T) { simulate(t, seed, 2) })
 	}
 }
 
