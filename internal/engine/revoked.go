@@ -50,8 +50,7 @@ func (l *link) heedRevoke(in *reader) {
 		r := l.e.spanOf(v.key)
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		void(l.e.voidsOf(r.id, v.key), 0)
-		r.dropNear(v.cache, v.key, false)
+		r.dropNear(v.cacheKey, false, 0)
 	}
 }
 
@@ -87,27 +86,29 @@ func (l *link) carryOut(v revocation) {
 	var buf [16]byte
 	out := buf[:0]
 	r.mu.Lock()
-	if voids := void(l.e.voidsOf(id, v.key), 0); r.dropNear(v.cache, v.key, v.replaced) {
+	if voids, wanted := r.dropNear(v.cacheKey, v.replaced, 0); wanted {
 		out = order{voids: voids, asked: l.Heard()}.append(out)
 	}
 	r.mu.Unlock()
 	v.reply.Send(out, "")
 }
 
-// dropNear gives up the near copy of one key. If its value is being replaced and
-// the next is wanted too, it returns true, and leaves the entry in its place,
-// doomed. The caller holds mu, and counts it as void.
-func (r *span) dropNear(c *Cache, key string, replaced bool) (wanted bool) {
+// dropNear gives up the near copy of one key, and counts it as [void] does. If its
+// value is being replaced and the next is wanted too, it leaves the entry in its
+// place, doomed. The caller holds mu.
+func (r *span) dropNear(k cacheKey, replaced bool, writing int32) (voids voidCount, wanted bool) {
+	c, key := k.cache, k.key
+	voids = void(r.e.voidsOf(r.id, key), writing)
 	old := c.store.Get(store.Near(r.id), key)
 	if old == nil {
-		return false
+		return voids, false
 	}
 	if m := marks(old.Marks()); m&doomed == 0 && c.rating(key).revoked(m.reads()) >= leaseScore && replaced {
 		old.SetMarks(uint16(doomed))
-		return true
+		return voids, true
 	}
 	c.store.Remove(store.Near(r.id), key)
-	return false
+	return voids, false
 }
 
 // dropAllNear gives up the range's near copies in every cache. The caller holds mu.
@@ -139,11 +140,12 @@ func (l *link) serveVoid(in *reader) {
 
 // beginWrite gives up this node's lease on a key that it is about to write, so
 // that the owner need not ask for it. endWrite must follow, with what it returns.
-func (r *span) beginWrite(c *Cache, w *Write) voidCount {
+func (r *span) beginWrite(c *Cache, w *Write) (voids voidCount) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	w.ordered = r.dropNear(c, w.Key, w.replaces() && r.e.prompt(w)) // only such a reply brings a lease
-	return void(r.e.voidsOf(r.id, w.Key), +1)
+	replaced := w.replaces() && r.e.prompt(w) // only such a reply brings a lease
+	voids, w.ordered = r.dropNear(cacheKey{c, w.Key}, replaced, +1)
+	return voids
 }
 
 // endWrite keeps the value that w stored, if its reply brought a lease.
