@@ -27,20 +27,23 @@ const (
 )
 
 type request struct {
-	Op     op
-	Holder uint64
-	TTL    time.Duration
-	Waited time.Duration // so far, which gives a waiter its place on any owner
+	Op     op            `msgpack:"Op"`
+	Holder uint64        `msgpack:"Holder"`
+	TTL    time.Duration `msgpack:"TTL"`
+	Waited time.Duration `msgpack:"Waited"` // so far, which gives a waiter its place on any owner
 }
 
 type answer struct {
-	OK     bool // the lock is the caller's, or was until this release
-	Token  uint64
-	Queued bool // the caller has a place in line, and should ask again at once
+	OK     bool   `msgpack:"OK"` // the lock is the caller's, or was until this release
+	Token  uint64 `msgpack:"Token"`
+	Queued bool   `msgpack:"Queued"` // the caller has a place in line, and should ask again at once
 }
 
 // grant is a held lock's entry. The lease ends when the entry expires.
-type grant struct{ Holder, Token uint64 }
+type grant struct {
+	Holder uint64 `msgpack:"Holder"`
+	Token  uint64 `msgpack:"Token"`
+}
 
 type owner struct {
 	grants *shoal.Cache[grant]

@@ -127,21 +127,21 @@ func (j *Journal) ForgetOldest() {
 
 // Mark is a point in the log, with changes made after it.
 type Mark struct {
-	From    Offset
-	Changes Changes
+	From    Offset  `msgpack:"From"`
+	Changes Changes `msgpack:"Changes"`
 }
 
 // Changes lists what was written or deleted, in a form that can be sent.
 type Changes struct {
-	Keys     []Fingerprint
-	Prefixes []Prefix
-	All      bool // too much changed to tell what
+	Keys     []Fingerprint `msgpack:"Keys"`
+	Prefixes []Prefix      `msgpack:"Prefixes"`
+	All      bool          `msgpack:"All"` // too much changed to tell what
 }
 
 // Prefix stands for every key of a cache that starts with Text.
 type Prefix struct {
-	Cache uint64
-	Text  string
+	Cache uint64 `msgpack:"Cache"`
+	Text  string `msgpack:"Text"`
 }
 
 // Fingerprint stands for a key. It is part of the wire and disk formats.

@@ -4,16 +4,16 @@ import "time"
 
 // Histogram is a distribution of durations.
 type Histogram struct {
-	Count      uint64  `json:"count"`
-	SumSeconds float64 `json:"sum_seconds"` // a busy node would overflow a Duration
+	Count      uint64  `json:"count" msgpack:"Count"`
+	SumSeconds float64 `json:"sum_seconds" msgpack:"SumSeconds"` // a busy node would overflow a Duration
 	// Buckets is in rising order. Count includes what lies past the last bucket.
-	Buckets []Bucket `json:"buckets,omitempty"`
+	Buckets []Bucket `json:"buckets,omitempty" msgpack:"Buckets"`
 }
 
 // Bucket counts every duration up to a bound, those of earlier buckets included.
 type Bucket struct {
-	UpTo  time.Duration `json:"up_to_ns"` // inclusive
-	Count uint64        `json:"count"`
+	UpTo  time.Duration `json:"up_to_ns" msgpack:"UpTo"` // inclusive
+	Count uint64        `json:"count" msgpack:"Count"`
 }
 
 // Quantile estimates the duration that a share q of the observations stayed

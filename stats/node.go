@@ -10,33 +10,33 @@ import "time"
 // Node is a snapshot of one node. Its figures are read one after another, so
 // under traffic they need not add up exactly.
 type Node struct {
-	Name    string        `json:"name"`
-	Cluster string        `json:"cluster"`
-	Addr    string        `json:"addr"` // advertised host:port; empty on a lone node
-	Zone    string        `json:"zone"`
-	Uptime  time.Duration `json:"uptime_ns"` // since Start
+	Name    string        `json:"name" msgpack:"Name"`
+	Cluster string        `json:"cluster" msgpack:"Cluster"`
+	Addr    string        `json:"addr" msgpack:"Addr"` // advertised host:port; empty on a lone node
+	Zone    string        `json:"zone" msgpack:"Zone"`
+	Uptime  time.Duration `json:"uptime_ns" msgpack:"Uptime"` // since Start
 
-	Ready       bool   `json:"ready"`               // Node.Ready returns nil
-	NotReady    string `json:"not_ready,omitempty"` // else the text of its error
-	HasQuorum   bool   `json:"has_quorum"`          // always true with no Config.Quorum
-	Leaving     bool   `json:"leaving"`             // Shutdown is handing slots over
-	Coordinator bool   `json:"coordinator"`         // this node places the cluster's slots
-	Members     int    `json:"members"`             // live members, this one included
+	Ready       bool   `json:"ready" msgpack:"Ready"`                  // Node.Ready returns nil
+	NotReady    string `json:"not_ready,omitempty" msgpack:"NotReady"` // else the text of its error
+	HasQuorum   bool   `json:"has_quorum" msgpack:"HasQuorum"`         // always true with no Config.Quorum
+	Leaving     bool   `json:"leaving" msgpack:"Leaving"`              // Shutdown is handing slots over
+	Coordinator bool   `json:"coordinator" msgpack:"Coordinator"`      // this node places the cluster's slots
+	Members     int    `json:"members" msgpack:"Members"`              // live members, this one included
 
-	Slots       Slots       `json:"slots"`
-	Replication Replication `json:"replication"`
-	Network     Network     `json:"network"`
-	Executors   []Executor  `json:"executors"`      // one for each shard
-	Disk        *Disk       `json:"disk,omitempty"` // nil with no Config.Dir
-	Caches      []Cache     `json:"caches"`         // in order of name
+	Slots       Slots       `json:"slots" msgpack:"Slots"`
+	Replication Replication `json:"replication" msgpack:"Replication"`
+	Network     Network     `json:"network" msgpack:"Network"`
+	Executors   []Executor  `json:"executors" msgpack:"Executors"` // one for each shard
+	Disk        *Disk       `json:"disk,omitempty" msgpack:"Disk"` // nil with no Config.Dir
+	Caches      []Cache     `json:"caches" msgpack:"Caches"`       // in order of name
 
 	// Latency times the calls that left the local fast path, by operation: "get",
 	// "set", "delete", "batch", "update", "call" and "load".
-	Latency map[string]Histogram `json:"latency"`
+	Latency map[string]Histogram `json:"latency" msgpack:"Latency"`
 	// SlowOps holds the latest slow operations, newest first.
-	SlowOps []SlowOp `json:"slow_ops"`
+	SlowOps []SlowOp `json:"slow_ops" msgpack:"SlowOps"`
 	// SlowOpsTotal also counts those that have dropped out of SlowOps.
-	SlowOpsTotal uint64 `json:"slow_ops_total"`
+	SlowOpsTotal uint64 `json:"slow_ops_total" msgpack:"SlowOpsTotal"`
 }
 
 // Member is one member's answer when the whole cluster is asked for its figures.
@@ -52,69 +52,69 @@ type Member struct {
 // Slots describes a node's part of the 16,384 slots. Each slot is counted by its
 // owner, so a sum over the members gives the cluster's figure.
 type Slots struct {
-	Owned      int `json:"owned"`
-	Replicated int `json:"replicated"` // held here for another owner
-	Short      int `json:"short"`      // owned, with fewer copies in sync than are due
-	Moving     int `json:"moving"`     // owned, and on their way to another member
+	Owned      int `json:"owned" msgpack:"Owned"`
+	Replicated int `json:"replicated" msgpack:"Replicated"` // held here for another owner
+	Short      int `json:"short" msgpack:"Short"`           // owned, with fewer copies in sync than are due
+	Moving     int `json:"moving" msgpack:"Moving"`         // owned, and on their way to another member
 
-	Moves     uint64 `json:"moves"`     // slots handed over to another member
-	Failovers uint64 `json:"failovers"` // slots taken over from a failed owner
-	Merges    uint64 `json:"merges"`    // slots merged with a copy from across a partition
+	Moves     uint64 `json:"moves" msgpack:"Moves"`         // slots handed over to another member
+	Failovers uint64 `json:"failovers" msgpack:"Failovers"` // slots taken over from a failed owner
+	Merges    uint64 `json:"merges" msgpack:"Merges"`       // slots merged with a copy from across a partition
 
 	// Map is the whole cluster's placement as this node sees it, in slot order.
-	Map []SlotRun `json:"map,omitempty"`
+	Map []SlotRun `json:"map,omitempty" msgpack:"Map"`
 }
 
 // SlotRun is a run of neighbouring slots that are placed alike.
 type SlotRun struct {
-	First    int      `json:"first"`
-	Last     int      `json:"last"`               // inclusive
-	Owner    string   `json:"owner"`              // a member's name; empty if there is none just now
-	Replicas []string `json:"replicas,omitempty"` // members' names
-	Moving   bool     `json:"moving,omitempty"`   // due to change owner
-	Short    bool     `json:"short,omitempty"`    // has fewer copies in sync than are due
+	First    int      `json:"first" msgpack:"First"`
+	Last     int      `json:"last" msgpack:"Last"`                   // inclusive
+	Owner    string   `json:"owner" msgpack:"Owner"`                 // a member's name; empty if there is none just now
+	Replicas []string `json:"replicas,omitempty" msgpack:"Replicas"` // members' names
+	Moving   bool     `json:"moving,omitempty" msgpack:"Moving"`     // due to change owner
+	Short    bool     `json:"short,omitempty" msgpack:"Short"`       // has fewer copies in sync than are due
 }
 
 // Replication describes the streams from a node to the replicas of its slots.
 type Replication struct {
-	Lag          time.Duration `json:"lag_ns"`        // age of the oldest write that a replica has yet to acknowledge
-	BacklogBytes int64         `json:"backlog_bytes"` // log kept in memory for replicas to catch up from
-	FullSyncs    uint64        `json:"full_syncs"`    // streams begun with a snapshot of a range of slots
-	PartialSyncs uint64        `json:"partial_syncs"` // streams resumed from the backlog
+	Lag          time.Duration `json:"lag_ns" msgpack:"Lag"`                 // age of the oldest write that a replica has yet to acknowledge
+	BacklogBytes int64         `json:"backlog_bytes" msgpack:"BacklogBytes"` // log kept in memory for replicas to catch up from
+	FullSyncs    uint64        `json:"full_syncs" msgpack:"FullSyncs"`       // streams begun with a snapshot of a range of slots
+	PartialSyncs uint64        `json:"partial_syncs" msgpack:"PartialSyncs"` // streams resumed from the backlog
 }
 
 // Network counts the traffic on a node's links to other members, gossip aside.
 type Network struct {
-	SentBytes     uint64 `json:"sent_bytes"`
-	ReceivedBytes uint64 `json:"received_bytes"`
+	SentBytes     uint64 `json:"sent_bytes" msgpack:"SentBytes"`
+	ReceivedBytes uint64 `json:"received_bytes" msgpack:"ReceivedBytes"`
 }
 
 // Executor describes the goroutine that runs one shard's functions and expiry.
 type Executor struct {
-	Busy  float64 `json:"busy"`  // share of recent time spent working, from 0 to 1
-	Queue int     `json:"queue"` // tasks waiting
+	Busy  float64 `json:"busy" msgpack:"Busy"`   // share of recent time spent working, from 0 to 1
+	Queue int     `json:"queue" msgpack:"Queue"` // tasks waiting
 }
 
 // Disk describes a node's directory.
 type Disk struct {
-	LogBytes         int64         `json:"log_bytes"`
-	SnapshotBytes    int64         `json:"snapshot_bytes"`
-	Snapshots        uint64        `json:"snapshots"` // snapshots completed
-	Syncs            uint64        `json:"syncs"`     // calls to fsync
-	Errors           uint64        `json:"errors"`    // failed writes and syncs
-	LastSnapshot     time.Time     `json:"last_snapshot,omitzero"`
-	LastSnapshotTook time.Duration `json:"last_snapshot_took_ns"`
-	LastError        string        `json:"last_error,omitempty"`
-	Failing          bool          `json:"failing"` // writes are not being saved just now
-	Damaged          bool          `json:"damaged"` // damaged files were set aside at start
+	LogBytes         int64         `json:"log_bytes" msgpack:"LogBytes"`
+	SnapshotBytes    int64         `json:"snapshot_bytes" msgpack:"SnapshotBytes"`
+	Snapshots        uint64        `json:"snapshots" msgpack:"Snapshots"` // snapshots completed
+	Syncs            uint64        `json:"syncs" msgpack:"Syncs"`         // calls to fsync
+	Errors           uint64        `json:"errors" msgpack:"Errors"`       // failed writes and syncs
+	LastSnapshot     time.Time     `json:"last_snapshot,omitzero" msgpack:"LastSnapshot"`
+	LastSnapshotTook time.Duration `json:"last_snapshot_took_ns" msgpack:"LastSnapshotTook"`
+	LastError        string        `json:"last_error,omitempty" msgpack:"LastError"`
+	Failing          bool          `json:"failing" msgpack:"Failing"` // writes are not being saved just now
+	Damaged          bool          `json:"damaged" msgpack:"Damaged"` // damaged files were set aside at start
 }
 
 // SlowOp is a call that took 10 ms or more, or a load that took a second or more.
 type SlowOp struct {
-	At        time.Time     `json:"at"` // when it ended
-	Took      time.Duration `json:"took_ns"`
-	Op        string        `json:"op"`   // as in Node.Latency
-	Name      string        `json:"name"` // of the cache or function
-	Key       Key           `json:"key"`
-	Truncated bool          `json:"truncated,omitempty"` // Key is only the start of the key
+	At        time.Time     `json:"at" msgpack:"At"` // when it ended
+	Took      time.Duration `json:"took_ns" msgpack:"Took"`
+	Op        string        `json:"op" msgpack:"Op"`     // as in Node.Latency
+	Name      string        `json:"name" msgpack:"Name"` // of the cache or function
+	Key       Key           `json:"key" msgpack:"Key"`
+	Truncated bool          `json:"truncated,omitempty" msgpack:"Truncated"` // Key is only the start of the key
 }

@@ -10,12 +10,12 @@ import (
 
 // Copy describes one member's complete copy of a range.
 type Copy struct {
-	Position  Position
-	Owner     bool
-	Recovered bool // read from disk, and not used since
-	Entries   int
-	Idle      time.Duration // since its last write
-	Age       time.Duration // since its current line began
+	Position  Position      `msgpack:"Position"`
+	Owner     bool          `msgpack:"Owner"`
+	Recovered bool          `msgpack:"Recovered"` // read from disk, and not used since
+	Entries   int           `msgpack:"Entries"`
+	Idle      time.Duration `msgpack:"Idle"` // since its last write
+	Age       time.Duration `msgpack:"Age"`  // since its current line began
 }
 
 // Judge compares copies.
@@ -146,13 +146,13 @@ func prefer(a, b bool) int {
 // Debt says which of a losing copy's changes must become misses in the base.
 type Debt struct {
 	// Since is the offset after which the loser's changes count.
-	Since replicate.Offset
+	Since replicate.Offset `msgpack:"Since"`
 	// Tail, if not zero, says that the loser is a replica which may merely have
 	// been ahead when its owner died. Its changes count only if the owner had
 	// marked the journal at or after this offset; else they go as in a crash.
-	Tail replicate.Offset
+	Tail replicate.Offset `msgpack:"Tail"`
 	// Older says that they all came before the base's own changes, which stand.
-	Older bool
+	Older bool `msgpack:"Older"`
 }
 
 // Owed returns the loser's debt, or false if the base need not change.

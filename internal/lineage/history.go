@@ -23,19 +23,19 @@ const (
 // a line; taking a range without its owner's consent starts a new one, since
 // that owner may still be writing.
 type Line struct {
-	ID     uint64
-	Cause  Cause
-	Fork   replicate.Offset // how far the line before had come
-	Writes uint64           // how many writes the range had seen by then
-	Start  replicate.Offset // this line's first offset
+	ID     uint64           `msgpack:"ID"`
+	Cause  Cause            `msgpack:"Cause"`
+	Fork   replicate.Offset `msgpack:"Fork"`   // how far the line before had come
+	Writes uint64           `msgpack:"Writes"` // how many writes the range had seen by then
+	Start  replicate.Offset `msgpack:"Start"`  // this line's first offset
 }
 
 // Origin places a range's first line among others that began empty.
 type Origin struct {
 	// Family is shared by all the ranges of one cluster.
-	Family uint64
+	Family uint64 `msgpack:"Family"`
 	// Depth counts how often the family has had to start this range afresh.
-	Depth uint32
+	Depth uint32 `msgpack:"Depth"`
 }
 
 // UnknownDepth is the depth of a range started by a node that never knew the
@@ -44,14 +44,14 @@ const UnknownDepth = 1 << 20
 
 // History is the descent of a copy.
 type History struct {
-	Origin Origin
+	Origin Origin `msgpack:"Origin"`
 	// Root is the id of the first line, which Lines may have forgotten.
-	Root uint64
+	Root uint64 `msgpack:"Root"`
 	// Replaces is the last known epoch of the lost range that this one stands
 	// in for, or zero.
-	Replaces uint32
+	Replaces uint32 `msgpack:"Replaces"`
 	// Lines holds the newest lines, oldest first. It is never changed in place.
-	Lines []Line
+	Lines []Line `msgpack:"Lines"`
 }
 
 const maxLines = 16
@@ -78,11 +78,11 @@ func (h History) Current() Line {
 
 // Position is how far a copy has come.
 type Position struct {
-	Offset replicate.Offset
+	Offset replicate.Offset `msgpack:"Offset"`
 	// Writes counts the records that changed a key on a caller's behalf.
 	// Evictions move Offset but not Writes.
-	Writes  uint64
-	History History
+	Writes  uint64  `msgpack:"Writes"`
+	History History `msgpack:"History"`
 }
 
 // PrefixOf reports whether replaying the rest of q's log turns p into q.

@@ -24,11 +24,14 @@ func (id ID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
 
 // Member describes a node. It does not change while the node runs.
 type Member struct {
-	ID ID
+	ID ID `msgpack:"ID"`
 	// Addr is the advertised ip:port and Host is its IP.
-	Name, Addr, Zone, Host string
+	Name string `msgpack:"Name"`
+	Addr string `msgpack:"Addr"`
+	Zone string `msgpack:"Zone"`
+	Host string `msgpack:"Host"`
 	// Born is the node's wall clock at its start, in nanoseconds.
-	Born int64
+	Born int64 `msgpack:"Born"`
 }
 
 // Seniority orders members oldest first, in the same way on every node.

@@ -25,26 +25,26 @@ var errMalformed = errors.New("malformed membership message")
 
 // hello is what each side says of itself in the handshake.
 type hello struct {
-	Member Member
+	Member Member `msgpack:"Member"`
 	// Leaving carries the goodbye to a peer that had no link to hear it on.
-	Leaving bool
+	Leaving bool `msgpack:"Leaving"`
 }
 
 // report tells a peer which members the sender reaches. The first on a link is
 // Full, and the rest are changes to it.
 type report struct {
-	Full    bool
-	Reached []sighting
-	Dropped []ID
+	Full    bool       `msgpack:"Full"`
+	Reached []sighting `msgpack:"Reached"`
+	Dropped []ID       `msgpack:"Dropped"`
 }
 
 // sighting is a member that the sender has linked with and not given up.
 type sighting struct {
-	Member Member
+	Member Member `msgpack:"Member"`
 	// Sure is false while the sender's knowledge may be out of date: the link is
 	// down, or the sender has been paused. Such a sighting keeps a member in a
 	// view, but does not bring back one that has left it.
-	Sure bool
+	Sure bool `msgpack:"Sure"`
 }
 
 func parseHello(data []byte) (hello, error) {
