@@ -1,11 +1,13 @@
 // Package simulation_test runs clusters through random sequences of faults, and
 // holds what their callers see against the guarantees.
 //
+// It is a module of its own so that shoal's does not require porcupine.
+//
 // A seed fixes the faults, their timing and the callers' choices, though not the
 // order in which goroutines run. To run more seeds, or one again:
 //
-//	go test ./internal/test/simulation -seeds 2000
-//	go test ./internal/test/simulation -first 1234 -seeds 1 -count 20 -v
+//	go test -C internal/test/simulation -seeds 2000
+//	go test -C internal/test/simulation -first 1234 -seeds 1 -count 20 -v
 package simulation_test
 
 import (
