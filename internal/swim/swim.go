@@ -50,11 +50,10 @@ type Config struct {
 // Swim is one node's part in the gossip. Its methods are safe for concurrent use.
 type Swim struct {
 	cfg     Config
-	key     []byte // the one that encrypts
+	keyring *memberlist.Keyring
 	list    *memberlist.Memberlist
 	trans   *transport
 	members *members
-	probes  *probes
 	log     *logger
 
 	ctx       context.Context // ends with Close
@@ -93,7 +92,6 @@ func Start(ctx context.Context, cfg Config) (*Swim, error) {
 	s.seeking, s.endSearch = context.WithCancel(s.ctx)
 	s.log = newLogger(s.ctx, cfg.Logger)
 	s.members = newMembers(s.seeking, cfg.ID, cfg.Found)
-	s.probes = &probes{log: s.log}
 	s.trans = newTransport(s.ctx, cfg)
 
 	conf, err := s.memberlistConfig()
@@ -119,21 +117,19 @@ func (s *Swim) memberlistConfig() (*memberlist.Config, error) {
 	if len(keys) == 0 {
 		keys = [][]byte{openKey(s.cfg.Cluster)}
 	}
-	s.key = keys[0]
-	ring, err := memberlist.NewKeyring(keys, s.key)
-	if err != nil {
+	var err error
+	if s.keyring, err = memberlist.NewKeyring(keys, keys[0]); err != nil {
 		return nil, err
 	}
-	beat := min(max(s.cfg.FailAfter/2, 250*time.Millisecond), 5*time.Second)
+	beat := probeInterval(s.cfg.FailAfter)
 
 	c := memberlist.DefaultLANConfig()
 	c.Name = nodeName(s.cfg.ID)
 	c.Label = s.trans.label
-	c.Keyring = ring
+	c.Keyring = s.keyring
 	c.Transport = s.trans
 	c.Events = s.members
-	c.Ping = s.probes
-	c.DisableTcpPingsForNode = s.probes.unanswered
+	c.Ping = pings{s.log}
 	c.Logger = log.New(s.log, "", 0)
 	c.EnableCompression = false // its tables cost more than a ping does
 	c.TCPTimeout = streamTimeout(s.cfg.FailAfter)
@@ -145,9 +141,13 @@ func (s *Swim) memberlistConfig() (*memberlist.Config, error) {
 	c.SuspicionMult = 2
 	c.SuspicionMaxTimeoutMult = 1
 	c.AwarenessMaxMultiplier = 1
-	c.IndirectChecks = 0 // a relay's goroutine would outlive Close; see also probes
+	c.IndirectChecks = 0 // a relay's goroutine would outlive Close
 	c.QueueCheckInterval = time.Hour
 	return c, nil
+}
+
+func probeInterval(failAfter time.Duration) time.Duration {
+	return min(max(failAfter/2, 250*time.Millisecond), 5*time.Second)
 }
 
 func streamTimeout(failAfter time.Duration) time.Duration {
@@ -198,7 +198,7 @@ func (s *Swim) Close() {
 		s.mu.Unlock()
 		_ = s.cfg.Port.Packets().Close()
 		s.wg.Wait() // first, as list.Leave panics after list.Shutdown
-		s.releaseProbe()
+		s.answerPing()
 		_ = s.list.Shutdown() // it only ever returns nil
 	})
 }

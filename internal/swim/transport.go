@@ -50,6 +50,7 @@ type transport struct {
 	label   string
 	header  []byte // opens each of this cluster's packets and streams
 	timeout time.Duration
+	sent    outbox
 
 	// memberlist dereferences whatever it receives, so these are never closed.
 	packets chan *memberlist.Packet
@@ -82,6 +83,7 @@ func (t *transport) StreamCh() <-chan net.Conn           { return t.streams }
 func (t *transport) Shutdown() error { return nil }
 
 func (t *transport) WriteToAddress(b []byte, addr memberlist.Address) (time.Time, error) {
+	t.sent.add(addr.Name, b) // first, so that Close finds every packet that was not refused
 	return t.WriteTo(b, addr.Addr)
 }
 
