@@ -14,9 +14,9 @@ import (
 	"github.com/shoalcache/shoal/gossip"
 	"github.com/shoalcache/shoal/internal/disk"
 	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/membership"
 	"github.com/shoalcache/shoal/internal/port"
 	"github.com/shoalcache/shoal/internal/slot"
-	"github.com/shoalcache/shoal/internal/swim"
 )
 
 // Config describes a node. The zero value is a lone node that opens no socket.
@@ -122,7 +122,7 @@ func (cfg Config) check() (engine.Config, error) {
 }
 
 func checkNetwork(p *problems, c engine.Config, cfg Config) (seeds []string) {
-	seeds, err := swim.ParseSeeds(cfg.Seeds)
+	seeds, err := membership.ParseSeeds(cfg.Seeds)
 	p.add(err)
 	if c.Addr == "" {
 		const lone = "needs peers, and a node with no Addr has none; set Config.Addr, as in \":7946\""

@@ -3,6 +3,8 @@
 // Under every policy, expired entries go first and a node may drop its near
 // copies of other nodes' keys. When the policy allows nothing else to go, a
 // write that needs room fails, while reads and deletes go on.
+//
+// The machinery that applies the policies is in internal/eviction.
 package evict
 
 import (

@@ -3,6 +3,8 @@
 // Config.Seeds covers fixed addresses and DNS names. Set Config.Discovery for
 // any other source, such as a service registry. A node needs to find only one
 // member of its cluster, and learns of the rest from that one.
+//
+// The machinery that finds the members is in internal/membership.
 package gossip
 
 import (

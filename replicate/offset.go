@@ -4,6 +4,8 @@
 //
 // It does no I/O and takes no locks. Programs that only use the cache have no
 // need to import it.
+//
+// The machinery that copies a range to its replicas is in internal/replication.
 package replicate
 
 // Offset is a position in a range's log. Its high bits are the epoch, which

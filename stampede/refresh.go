@@ -3,6 +3,8 @@
 //
 // Most programs need only [Bloom], for CacheConfig.MayExist. [Jitter],
 // [RefreshEarly] and [Leases] are the rules that GetOrLoad applies by itself.
+//
+// The machinery that runs the loads is in internal/loading.
 package stampede
 
 import (

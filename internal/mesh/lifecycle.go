@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/shoalcache/shoal/internal/swim"
+	"github.com/shoalcache/shoal/internal/membership"
 )
 
 // gossipLeave bounds the wait for gossip to spread a departure. The goodbyes
@@ -54,7 +54,7 @@ func (m *Mesh) start() error {
 }
 
 func (m *Mesh) meet(ctx context.Context) error {
-	g, err := swim.Start(ctx, swim.Config{
+	g, err := membership.Start(ctx, membership.Config{
 		Cluster: m.cfg.Cluster, ID: uint64(m.cfg.Self.ID), Keys: m.security.GossipKeys(),
 		Seeds: m.cfg.Seeds, Discovery: m.cfg.Discovery, FailAfter: m.cfg.FailAfter,
 		Network: m.cfg.Env.Network, Port: m.port, Logger: m.cfg.Logger, Found: m.found,

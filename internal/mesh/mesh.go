@@ -20,9 +20,9 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/hook"
+	"github.com/shoalcache/shoal/internal/membership"
 	"github.com/shoalcache/shoal/internal/network"
 	"github.com/shoalcache/shoal/internal/port"
-	"github.com/shoalcache/shoal/internal/swim"
 	"github.com/shoalcache/shoal/internal/wire"
 )
 
@@ -79,8 +79,8 @@ type Mesh struct {
 	security        *wire.Security
 	hello, farewell []byte
 	complaints      limiter
-	gossip          atomic.Pointer[swim.Swim] // set by Join
-	kick            chan struct{}             // wakes the loop to dial
+	gossip          atomic.Pointer[membership.Swim] // set by Join
+	kick            chan struct{}                   // wakes the loop to dial
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
@@ -161,7 +161,7 @@ func (c *Config) complete() (err error) {
 	if c.Self.Born == 0 {
 		c.Self.Born = c.Env.Wall().UnixNano()
 	}
-	c.Seeds, err = swim.ParseSeeds(c.Seeds)
+	c.Seeds, err = membership.ParseSeeds(c.Seeds)
 	return err
 }
 

@@ -7,7 +7,7 @@ import (
 	"unsafe"
 
 	"github.com/shoalcache/shoal/internal/clock"
-	"github.com/shoalcache/shoal/internal/policy"
+	"github.com/shoalcache/shoal/internal/eviction"
 )
 
 // The longest key and value that an entry can hold. Callers check lengths first.
@@ -38,7 +38,7 @@ type Entry struct {
 	deadline clock.Time
 	shape    uint32 // flags and the value's length
 	keyMarks uint32 // atomic: marks in the high half, the key's length in the low
-	word     policy.Word
+	word     eviction.Word
 	text     [4]byte // where the key starts
 }
 

@@ -5,7 +5,7 @@ import (
 	"math/bits"
 	"sync/atomic"
 
-	"github.com/shoalcache/shoal/internal/policy"
+	"github.com/shoalcache/shoal/internal/eviction"
 )
 
 // mergeAt is the most entries that two segments may hold to become one.
@@ -13,10 +13,10 @@ const mergeAt = maxGroups * 3
 
 func (s *Store) hash(key string) uint64 { return maphash.String(s.seed, key) }
 
-func refOf(p Part, hash uint64) policy.Ref { return policy.Ref(hash&^(partCount-1) | uint64(p)) }
+func refOf(p Part, hash uint64) eviction.Ref { return eviction.Ref(hash&^(partCount-1) | uint64(p)) }
 
 // resolve returns the entry that ref names, or nil. It needs no lock.
-func (s *Store) resolve(ref policy.Ref) (Part, *Entry) {
+func (s *Store) resolve(ref eviction.Ref) (Part, *Entry) {
 	p := Part(ref % partCount)
 	g := s.leaf(p, uint64(ref))
 	if g == nil {

@@ -4,7 +4,7 @@ import (
 	"sync"
 
 	"github.com/shoalcache/shoal/evict"
-	"github.com/shoalcache/shoal/internal/policy"
+	"github.com/shoalcache/shoal/internal/eviction"
 )
 
 // sampleSteps bounds the groups that one sample looks at.
@@ -24,7 +24,7 @@ type hand struct {
 // sample fills buf with the next evictable entries that have one of the roles,
 // and returns how many it found. It stops after sampleSteps, or when it has been
 // all the way round.
-func (s *Store) sample(h *hand, roles role, buf []policy.Sample) (n int) {
+func (s *Store) sample(h *hand, roles role, buf []eviction.Sample) (n int) {
 	p := s.chooser.Policy()
 	if p == evict.NoEviction {
 		roles &= near
@@ -51,7 +51,7 @@ func (s *Store) sample(h *hand, roles role, buf []policy.Sample) (n int) {
 					if n == len(buf) {
 						return n
 					}
-					buf[n] = policy.Sample{Ref: refOf(part, s.hash(e.Key())), Word: &e.word, Deadline: e.deadline}
+					buf[n] = eviction.Sample{Ref: refOf(part, s.hash(e.Key())), Word: &e.word, Deadline: e.deadline}
 					n++
 				}
 				steps--
@@ -80,7 +80,7 @@ type hands struct {
 
 // sampleRoles is sample with the hand kept for the roles. If thorough, it finds
 // nothing only after a whole lap.
-func (s *Store) sampleRoles(roles role, buf []policy.Sample, thorough bool) int {
+func (s *Store) sampleRoles(roles role, buf []eviction.Sample, thorough bool) int {
 	h := &s.hands.byRole[roles]
 	for laps := uint(0); laps < 2; {
 		s.hands.mu.Lock()
@@ -106,13 +106,13 @@ func (v *population) Size() (entries int, bytes int64) {
 	return r.Entries, r.Bytes
 }
 
-func (v *population) Sample(buf []policy.Sample) int { return v.s.sample(&v.hand, owned|near, buf) }
+func (v *population) Sample(buf []eviction.Sample) int { return v.s.sample(&v.hand, owned|near, buf) }
 
-func (v *population) Find(ref policy.Ref) (policy.Sample, bool) {
+func (v *population) Find(ref eviction.Ref) (eviction.Sample, bool) {
 	p, e := v.s.resolve(ref)
 	if e == nil {
-		return policy.Sample{}, false
+		return eviction.Sample{}, false
 	}
 	r := v.s.roleOf(p)
-	return policy.Sample{Ref: ref, Word: &e.word, Deadline: e.deadline}, r == near || r == owned && !v.s.Pinned(e)
+	return eviction.Sample{Ref: ref, Word: &e.word, Deadline: e.deadline}, r == near || r == owned && !v.s.Pinned(e)
 }

@@ -13,7 +13,7 @@ import (
 
 	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/internal/clock"
-	"github.com/shoalcache/shoal/internal/policy"
+	"github.com/shoalcache/shoal/internal/eviction"
 	"github.com/shoalcache/shoal/internal/slot"
 )
 
@@ -39,7 +39,7 @@ type Host interface {
 type Store struct {
 	// Every read goes through these.
 	seed    maphash.Seed
-	chooser *policy.Chooser
+	chooser *eviction.Chooser
 	roots   [partCount]atomic.Pointer[segment] // nil for an empty part
 
 	tables   [partCount]atomic.Pointer[table] // nil until written, and after Clear
@@ -83,7 +83,7 @@ type table struct {
 // New returns an empty store. It starts no goroutine.
 func New(l Limits, c clock.Clock, h Host) *Store {
 	s := &Store{seed: maphash.MakeSeed(), clock: c, host: h, turn: make(chan struct{}, 1)}
-	s.chooser = policy.New(l.Policy, c, &population{s: s})
+	s.chooser = eviction.New(l.Policy, c, &population{s: s})
 	s.soonest.set(clock.Never)
 	s.Configure(l)
 	return s
@@ -111,7 +111,7 @@ func (s *Store) Get(p Part, key string) *Entry {
 
 // Touch tells the policy of a hit. It takes no lock, and writes nothing if e is hot.
 func (s *Store) Touch(e *Entry, now clock.Time) {
-	if atomic.LoadUint32(&e.word.Bits)>>policy.HotShift != s.chooser.Hot.Load() {
+	if atomic.LoadUint32(&e.word.Bits)>>eviction.HotShift != s.chooser.Hot.Load() {
 		s.touch(e, now)
 	}
 }

@@ -4,7 +4,7 @@ import (
 	"math/bits"
 
 	"github.com/shoalcache/shoal/evict"
-	"github.com/shoalcache/shoal/internal/policy"
+	"github.com/shoalcache/shoal/internal/eviction"
 )
 
 const (
@@ -60,7 +60,7 @@ func (s *Store) evictFrom(roles role, q search) Room {
 	if roles == replica && s.replica.entries.Load() == 0 || roles == near && s.near.entries.Load() == 0 {
 		return Room{}
 	}
-	var buf [8]policy.Sample
+	var buf [8]eviction.Sample
 	for try := range victimTries {
 		samples := buf[:s.sampleRoles(roles, buf[:], q.thorough)]
 		if len(samples) == 0 {
@@ -83,7 +83,7 @@ func (s *Store) evictFrom(roles role, q search) Room {
 }
 
 // evict offers a victim to the host.
-func (s *Store) evict(ref policy.Ref, q search, try int) Room {
+func (s *Store) evict(ref eviction.Ref, q search, try int) Room {
 	p, e := s.resolve(ref)
 	switch {
 	case e == nil || e == q.keep || !p.IsNear() && s.Pinned(e):

@@ -1,9 +1,9 @@
-// Package policy decides which entry a full cache gives up.
+// Package eviction decides which entry a full cache gives up.
 //
 // A policy keeps one [Word] in each entry, which a hit updates without a lock,
 // and finds victims by sampling. It holds no pointer to an entry and need not
 // be told of removals.
-package policy
+package eviction
 
 import (
 	"math/rand/v2"

@@ -1,4 +1,4 @@
-package swim_test
+package membership_test
 
 import (
 	"context"
@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/shoalcache/shoal/gossip"
-	"github.com/shoalcache/shoal/internal/swim"
+	"github.com/shoalcache/shoal/internal/membership"
 )
 
 func TestStartReturnsWithTheSeedsMembersAsSoonAsOneAnswers(t *testing.T) {
@@ -121,7 +121,7 @@ func TestDiscoveryMayFailPanicOrHang(t *testing.T) {
 		calls, stuck := 0, make(chan struct{})
 		defer close(stuck)
 		a := w.start(1, "")
-		b := w.start(2, "", func(cfg *swim.Config) {
+		b := w.start(2, "", func(cfg *membership.Config) {
 			cfg.Discovery = gossip.Func(func(ctx context.Context) ([]string, error) {
 				switch calls++; calls {
 				case 1, 2:
@@ -143,12 +143,12 @@ func TestDiscoveryMayFailPanicOrHang(t *testing.T) {
 }
 
 func TestParseSeeds(t *testing.T) {
-	got, err := swim.ParseSeeds([]string{"", " a:1 ", "a:1", "b\n", " ", "fd00::1", "[fd00::1]", "[fd00::1]:2", ":3"})
+	got, err := membership.ParseSeeds([]string{"", " a:1 ", "a:1", "b\n", " ", "fd00::1", "[fd00::1]", "[fd00::1]:2", ":3"})
 	require.NoError(t, err)
 	assert.Equal(t, []string{"a:1", "b", "fd00::1", "[fd00::1]:2", "localhost:3"}, got)
 
 	for seed, want := range map[string]string{"a,b": "list", "a:0": "port 0", "fe80::1%eth0": "zone", "http://a": "URL"} {
-		_, err := swim.ParseSeeds([]string{seed})
+		_, err := membership.ParseSeeds([]string{seed})
 		assert.ErrorContains(t, err, "Config.Seeds")
 		assert.ErrorContains(t, err, want)
 	}

@@ -1,4 +1,4 @@
-package swim_test
+package membership_test
 
 import (
 	"log/slog"
@@ -12,9 +12,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/shoalcache/shoal/internal/membership"
 	"github.com/shoalcache/shoal/internal/network"
 	"github.com/shoalcache/shoal/internal/port"
-	"github.com/shoalcache/shoal/internal/swim"
 )
 
 func TestNodesMeetOverRealSockets(t *testing.T) {
@@ -23,7 +23,7 @@ func TestNodesMeetOverRealSockets(t *testing.T) {
 		p, err := port.Open(t.Context(), network.Host{}, "127.0.0.1:0", "")
 		require.NoError(t, err)
 		t.Cleanup(func() { assert.NoError(t, p.Close()) })
-		s, err := swim.Start(t.Context(), swim.Config{
+		s, err := membership.Start(t.Context(), membership.Config{
 			ID: id + 1, Seeds: seeds, FailAfter: time.Minute, Port: p, Logger: slog.New(slog.DiscardHandler),
 		})
 		require.NoError(t, err)
@@ -39,7 +39,7 @@ func TestRestartAtTheSameAddressLeavesNoGhost(t *testing.T) {
 		w.agree(5*time.Second, a, b, c)
 		c.proc.Crash()
 		c.Close()
-		w.agree(10*time.Second, a, b, w.start(3, "10.0.0.1", func(cfg *swim.Config) { cfg.ID = 1<<64 - 1 }))
+		w.agree(10*time.Second, a, b, w.start(3, "10.0.0.1", func(cfg *membership.Config) { cfg.ID = 1<<64 - 1 }))
 	})
 }
 
@@ -101,13 +101,13 @@ func TestBlockedUDPKeepsMembersAndIsNamedOnce(t *testing.T) {
 
 func TestStrangersLearnNothingAndAreToldWhatToCheck(t *testing.T) {
 	for name, c := range map[string]struct {
-		seed, stranger func(*swim.Config)
+		seed, stranger func(*membership.Config)
 		want           string
 	}{
 		"wrong secret":    {keys("a"), keys("b"), "Config.Secrets"},
 		"no secret":       {keys("a"), keys(), "Config.Secrets"},
 		"needless secret": {keys(), keys("a"), "Config.Secrets"},
-		"other cluster":   {keys(), func(cfg *swim.Config) { cfg.Cluster = "other" }, "Config.Cluster"},
+		"other cluster":   {keys(), func(cfg *membership.Config) { cfg.Cluster = "other" }, "Config.Cluster"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			bubble(t, func(t *testing.T, w *world) {

@@ -1,4 +1,4 @@
-package policy
+package eviction
 
 // place is a key's place in the window.
 type place struct {

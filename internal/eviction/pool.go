@@ -1,4 +1,4 @@
-package policy
+package eviction
 
 import (
 	"github.com/shoalcache/shoal/evict"

@@ -1,8 +1,8 @@
-// Package swim finds the members of a cluster, with memberlist.
+// Package membership finds the members of a cluster, with memberlist.
 //
 // It only says whom to dial. Links decide who is alive, so failure detection
 // here serves just to forget the dead, and is tuned to cost little.
-package swim
+package membership
 
 import (
 	"context"

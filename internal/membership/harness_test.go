@@ -1,4 +1,4 @@
-package swim_test
+package membership_test
 
 import (
 	"context"
@@ -16,9 +16,9 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
+	"github.com/shoalcache/shoal/internal/membership"
 	"github.com/shoalcache/shoal/internal/memnet"
 	"github.com/shoalcache/shoal/internal/port"
-	"github.com/shoalcache/shoal/internal/swim"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -48,7 +48,7 @@ func (w *world) host(i byte) *memnet.Host {
 }
 
 type node struct {
-	*swim.Swim
+	*membership.Swim
 	id   uint64
 	proc *memnet.Process
 	port *port.Port
@@ -78,14 +78,14 @@ func (n *node) reported() map[uint64]netip.AddrPort {
 }
 
 // start runs a node whose seeds are separated by commas.
-func (w *world) start(i byte, seeds string, tweaks ...func(*swim.Config)) *node {
+func (w *world) start(i byte, seeds string, tweaks ...func(*membership.Config)) *node {
 	w.t.Helper()
 	n, err := w.try(w.t.Context(), i, seeds, tweaks...)
 	require.NoError(w.t, err)
 	return n
 }
 
-func (w *world) try(ctx context.Context, i byte, seeds string, tweaks ...func(*swim.Config)) (*node, error) {
+func (w *world) try(ctx context.Context, i byte, seeds string, tweaks ...func(*membership.Config)) (*node, error) {
 	n := &node{proc: w.host(i).Process(), found: make(map[uint64]netip.AddrPort)}
 	var err error
 	n.port, err = port.Open(w.t.Context(), n.proc, ":7946", "")
@@ -99,7 +99,7 @@ func (w *world) try(ctx context.Context, i byte, seeds string, tweaks ...func(*s
 		n.proc.Thaw()
 		assert.Zero(w.t, n.proc.Sockets(), "sockets left open")
 	})
-	cfg := swim.Config{
+	cfg := membership.Config{
 		Cluster: "test", ID: uint64(i), Seeds: strings.Split(seeds, ","), FailAfter: failAfter,
 		Network: n.proc, Port: n.port, Logger: slog.New(slog.NewTextHandler(n, nil)),
 		Found: func(id uint64, addr netip.AddrPort) {
@@ -112,7 +112,7 @@ func (w *world) try(ctx context.Context, i byte, seeds string, tweaks ...func(*s
 		tweak(&cfg)
 	}
 	n.id = cfg.ID
-	n.Swim, err = swim.Start(ctx, cfg)
+	n.Swim, err = membership.Start(ctx, cfg)
 	return n, err
 }
 
@@ -140,8 +140,8 @@ func took(f func()) time.Duration {
 	return time.Since(start)
 }
 
-func keys(letters ...string) func(*swim.Config) {
-	return func(cfg *swim.Config) {
+func keys(letters ...string) func(*membership.Config) {
+	return func(cfg *membership.Config) {
 		for _, letter := range letters {
 			cfg.Keys = append(cfg.Keys, []byte(strings.Repeat(letter, 32)))
 		}
