@@ -23,7 +23,7 @@ func TestRollingDeployAndRollbackUnderTraffic(t *testing.T) {
 		nodes = append(nodes, start(t, b, shoal.Config{Addr: loopback}, nodes))
 		tr.route(nodes)
 		settle(nodes)
-		// The versions are mixed. With one node of a version, as in the first and last
+		// The versions are mixed. Where a node is alone in its version, as in the first and last
 		// step each way, its copies and its revocations all cross to the other.
 		each(nodes, func(_ int, n *node) {
 			before := n.cache("hot")

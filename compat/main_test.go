@@ -37,7 +37,7 @@ type build struct{ name, program string }
 var released, today = &build{name: "released"}, &build{name: "today"}
 
 // Today's worker is the test binary itself. So go test's cache knows what it
-// depends on, and -race and -cover reach it.
+// depends on, and -race reaches it.
 func TestMain(m *testing.M) {
 	if slices.Contains(os.Args, "worker") {
 		worker.Main()
