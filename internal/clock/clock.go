@@ -3,6 +3,7 @@ package clock
 
 import (
 	"math"
+	"sync/atomic"
 	"time"
 )
 
@@ -23,6 +24,15 @@ func (t Time) Add(d time.Duration) Time {
 
 // Sub returns t-u.
 func (t Time) Sub(u Time) time.Duration { return time.Duration(t - u) }
+
+// Cell holds a Time that goroutines share without a lock.
+type Cell struct{ t atomic.Int64 }
+
+// Load returns the time.
+func (c *Cell) Load() Time { return Time(c.t.Load()) }
+
+// Store sets the time.
+func (c *Cell) Store(t Time) { c.t.Store(int64(t)) }
 
 // Clock reads monotonic time. It follows the fake clock of a synctest bubble.
 type Clock struct{ start time.Time }

@@ -66,12 +66,12 @@ func numberSamples() []sample {
 	}
 }
 
-func sampleLine() lineage.Line {
-	return lineage.Line{ID: 0xa1a2a3a4a5a6a7a8, Cause: lineage.Recovery, Fork: 3<<40 | 101, Writes: 102, Start: 4 << 40}
+func sampleLine() lineage.Timeline {
+	return lineage.Timeline{ID: 0xa1a2a3a4a5a6a7a8, Cause: lineage.Recovery, Fork: 3<<40 | 101, Writes: 102, Start: 4 << 40}
 }
 
 func sampleHistory() lineage.History {
-	return lineage.History{Origin: lineage.Origin{Family: 103, Depth: 104}, Root: 105, Replaces: 106, Lines: []lineage.Line{sampleLine()}}
+	return lineage.History{Origin: lineage.Origin{Family: 103, Depth: 104}, Root: 105, Replaces: 106, Timelines: []lineage.Timeline{sampleLine()}}
 }
 
 func samplePosition() lineage.Position {
@@ -127,7 +127,7 @@ func msgpackSamples(t *testing.T) []sample {
 			Copy:   lineage.Copy{Position: samplePosition(), Owner: true, Recovered: true, Entries: 2, Idle: 3 * time.Second, Age: 4 * time.Second},
 			Orphan: true,
 		}}})},
-		{"debts/request", roundTrip(t, debtsRequest{Debts: []rangeDebt{{Range: 1, Debt: lineage.Debt{Since: 2, Tail: 3, Older: true}}}, MaxKeys: 4})},
+		{"debts/request", roundTrip(t, debtsRequest{Debts: []rangeDebt{{Range: 1, Debt: lineage.Divergence{Since: 2, Tail: 3, Older: true}}}, MaxKeys: 4})},
 		{"debts/reply", roundTrip(t, debtsReply{Changes: []replicate.Changes{sampleChanges()}})},
 		{"verdict/request", roundTrip(t, verdict{
 			Token: 1, View: 2,

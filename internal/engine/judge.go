@@ -77,7 +77,7 @@ func judgeRange(j lineage.Judge, held []holding, lastEpoch uint32) {
 		other := h.Copy.Position
 		t.Epoch = max(t.Epoch, other.Offset.Epoch()+1)
 		renew = renew || h.Copy.Owner || other.Offset.Epoch() > at.Offset.Epoch()
-		if debt, owes := j.Owed(base.Copy, h.Copy); owes {
+		if debt, owes := j.Diverged(base.Copy, h.Copy); owes {
 			p := &purge{}
 			if debt.Older {
 				p.UpTo = debt.Since

@@ -50,7 +50,7 @@ type change struct {
 
 // note is the content of the rare records.
 type note struct {
-	Line    *lineage.Line      // a new line begins
+	Line    *lineage.Timeline      // a new line begins
 	Mark    *replicate.Mark    // a copy fell out of reach
 	Changed *replicate.Changes // a merge made these keys misses
 	UpTo    replicate.Offset   // but for entries newer than this, if it is set
@@ -206,7 +206,7 @@ func (rec *record) wellFormed() bool {
 	case kindWrite, kindEvict, kindEntry:
 		return rec.first.cache != nil
 	case kindBegin:
-		return rec.note.Head != nil && len(rec.note.Head.At.History.Lines) > 0
+		return rec.note.Head != nil && len(rec.note.Head.At.History.Timelines) > 0
 	case kindCache:
 		return rec.note.Cache != nil
 	case kindNote, kindEnd, kindDrop:

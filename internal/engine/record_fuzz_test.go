@@ -46,7 +46,7 @@ func recordTraits(rec *record) []string {
 	has := map[string]bool{fmt.Sprint("kind ", rec.kind): true, "id": rec.id != 0, "several changes": len(rec.rest) > 0}
 	if n := rec.note; n != nil {
 		has["line"], has["mark"], has["changed"], has["cut"] = n.Line != nil, n.Mark != nil, n.Changed != nil, n.Cut != nil
-		has["history"] = n.Head != nil && len(n.Head.At.History.Lines) > 1
+		has["history"] = n.Head != nil && len(n.Head.At.History.Timelines) > 1
 		has["journal"] = n.Head != nil && slices.ContainsFunc(n.Head.Marks, func(m replicate.Mark) bool { return len(m.Changes.Keys) > 0 })
 	}
 	if en := rec.first.entry; en != nil {

@@ -66,7 +66,7 @@ type debtsRequest struct {
 
 type rangeDebt struct {
 	Range slot.Range
-	Debt  lineage.Debt
+	Debt  lineage.Divergence
 }
 
 type debtsReply struct{ Changes []replicate.Changes }
@@ -90,7 +90,7 @@ func (e *Engine) serveDebts(q debtsRequest) (a debtsReply) {
 }
 
 // changesFor lists what this copy has changed. The caller holds mu.
-func (r *span) changesFor(d lineage.Debt) replicate.Changes {
+func (r *span) changesFor(d lineage.Divergence) replicate.Changes {
 	if r.role == roleOwner && r.backlogCovers(d.Since) {
 		return r.backlogSince(d.Since)
 	}
@@ -227,7 +227,7 @@ func (r *span) take(t take, now clock.Time) lineage.Cause {
 		r.found(*t.Found, now)
 		return lineage.Founded
 	}
-	line := lineage.Line{ID: rand.Uint64() | 1, Cause: lineage.Merge, Fork: r.at.Offset, Writes: r.at.Writes, Start: replicate.FirstOf(t.Epoch)}
+	line := lineage.Timeline{ID: rand.Uint64() | 1, Cause: lineage.Merge, Fork: r.at.Offset, Writes: r.at.Writes, Start: replicate.FirstOf(t.Epoch)}
 	n := note{Line: &line}
 	if r.role != roleOwner {
 		if line.Cause = lineage.Failover; r.recovered {

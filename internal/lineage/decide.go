@@ -15,7 +15,7 @@ type Copy struct {
 	Recovered bool          `msgpack:"Recovered"` // read from disk, and not used since
 	Entries   int           `msgpack:"Entries"`
 	Idle      time.Duration `msgpack:"Idle"` // since its last write
-	Age       time.Duration `msgpack:"Age"`  // since its current line began
+	Age       time.Duration `msgpack:"Age"`  // since its current timeline began
 }
 
 // Judge compares copies.
@@ -77,15 +77,15 @@ func (j Judge) compare(a, b Copy) int {
 // parting returns the crash that tells how new a side's disk is. A side that
 // left the others by crashing grows no newer by crashing again: if it won on
 // writes made alone, theirs would be lost and its old values would return.
-func parting(crashes, lines []Line) Line {
-	if len(lines) > 0 && lines[0].Cause != Recovery {
+func parting(crashes, timelines []Timeline) Timeline {
+	if len(timelines) > 0 && timelines[0].Cause != Recovery {
 		return crashes[len(crashes)-1]
 	}
 	return crashes[0]
 }
 
 // compareDisks ranks two crashes. It is zero if neither saved a write past f.
-func (f fork) compareDisks(a, b Line) int {
+func (f fork) compareDisks(a, b Timeline) int {
 	if a.Writes <= f.writes && b.Writes <= f.writes {
 		return 0
 	}
@@ -118,17 +118,17 @@ func (c Copy) predates(h History) bool {
 
 // succeeds reports whether every write of old's came before every write that
 // c made since their fork, as when old was paused. c's age vouches only for
-// writes on its own lines, so the first must begin at the fork.
-func (j Judge) succeeds(c, old Copy, lines []Line, forkWrites uint64) bool {
-	alone := len(lines) == 1 || len(lines) > 1 && j.Exclusive
-	return alone && lines[0].Writes == forkWrites && old.Idle > c.Age+j.Slack
+// writes on its own timelines, so the first must begin at the fork.
+func (j Judge) succeeds(c, old Copy, timelines []Timeline, forkWrites uint64) bool {
+	alone := len(timelines) == 1 || len(timelines) > 1 && j.Exclusive
+	return alone && timelines[0].Writes == forkWrites && old.Idle > c.Age+j.Slack
 }
 
-// crashes returns the points among lines at which c came back from disk.
-func (c Copy) crashes(lines []Line) []Line {
-	found := slices.DeleteFunc(slices.Clone(lines), func(l Line) bool { return l.Cause != Recovery })
+// crashes returns the points among timelines at which c came back from disk.
+func (c Copy) crashes(timelines []Timeline) []Timeline {
+	found := slices.DeleteFunc(slices.Clone(timelines), func(l Timeline) bool { return l.Cause != Recovery })
 	if c.Recovered {
-		found = append(found, Line{Cause: Recovery, Fork: c.Position.Offset, Writes: c.Position.Writes})
+		found = append(found, Timeline{Cause: Recovery, Fork: c.Position.Offset, Writes: c.Position.Writes})
 	}
 	return found
 }
@@ -143,32 +143,32 @@ func prefer(a, b bool) int {
 	return -1
 }
 
-// Debt says which of a losing copy's changes must become misses in the base.
-type Debt struct {
+// Divergence says which of a losing copy's changes must become misses in the base.
+type Divergence struct {
 	// Since is the offset after which the loser's changes count.
 	Since replicate.Offset `msgpack:"Since"`
 	// Tail, if not zero, says that the loser is a replica which may merely have
 	// been ahead when its owner died. Its changes count only if the owner had
-	// marked the journal at or after this offset; else they go as in a crash.
+	// begun to note dirty keys at or after this offset; else they go as in a crash.
 	Tail replicate.Offset `msgpack:"Tail"`
 	// Older says that they all came before the base's own changes, which stand.
 	Older bool `msgpack:"Older"`
 }
 
-// Owed returns the loser's debt, or false if the base need not change.
-func (j Judge) Owed(base, loser Copy) (Debt, bool) {
+// Diverged returns where the loser left the base, or false if the base need not change.
+func (j Judge) Diverged(base, loser Copy) (Divergence, bool) {
 	f, related := forkOf(base.Position, loser.Position)
 	if crashes := loser.crashes(f.after[1]); len(crashes) > 0 {
 		// What it wrote before it died is lost as in any crash.
-		return Debt{Since: crashes[0].Fork}, loser.Position.Writes > crashes[0].Writes
+		return Divergence{Since: crashes[0].Fork}, loser.Position.Writes > crashes[0].Writes
 	}
-	debt := Debt{Since: f.offset, Older: related && j.succeeds(base, loser, f.after[0], f.writes)}
+	d := Divergence{Since: f.offset, Older: related && j.succeeds(base, loser, f.after[0], f.writes)}
 	if related && !loser.Owner && len(f.after[1]) == 0 {
-		debt.Tail = f.line.Start
+		d.Tail = f.timeline.Start
 	}
-	// Its journal has a mark where it took over, which may be a hand-over past the fork.
-	if own := f.after[1]; related && !debt.Older && len(own) > 0 && own[0].Writes == f.writes {
-		debt.Since = own[0].Fork
+	// Its dirty keys have a mark where it took over, which may be a transfer past the fork.
+	if own := f.after[1]; related && !d.Older && len(own) > 0 && own[0].Writes == f.writes {
+		d.Since = own[0].Fork
 	}
-	return debt, loser.Position.Writes > f.writes
+	return d, loser.Position.Writes > f.writes
 }

@@ -8,10 +8,10 @@ import (
 	"github.com/shoalcache/shoal/replicate"
 )
 
-// Cause says why a line began. The values are part of the disk format.
+// Cause says why a timeline began. The values are part of the disk format.
 type Cause uint8
 
-// The ways in which a line begins.
+// The ways in which a timeline begins.
 const (
 	Founded  Cause = iota // empty, because no copy was to be found
 	Failover              // a replica took over
@@ -19,18 +19,18 @@ const (
 	Merge                 // an owner absorbed another history
 )
 
-// Line is a stretch of log with one writer at a time. A hand-over stays within
-// a line; taking a range without its owner's consent starts a new one, since
+// Timeline is a stretch of log with one writer at a time. A transfer stays within
+// a timeline; taking a range without its owner's consent starts a new one, since
 // that owner may still be writing.
-type Line struct {
+type Timeline struct {
 	ID     uint64           `msgpack:"ID"`
 	Cause  Cause            `msgpack:"Cause"`
-	Fork   replicate.Offset `msgpack:"Fork"`   // how far the line before had come
+	Fork   replicate.Offset `msgpack:"Fork"`   // how far the timeline before had come
 	Writes uint64           `msgpack:"Writes"` // how many writes the range had seen by then
-	Start  replicate.Offset `msgpack:"Start"`  // this line's first offset
+	Start  replicate.Offset `msgpack:"Start"`  // this timeline's first offset
 }
 
-// Origin places a range's first line among others that began empty.
+// Origin places a range's first timeline among others that began empty.
 type Origin struct {
 	// Family is shared by all the ranges of one cluster.
 	Family uint64 `msgpack:"Family"`
@@ -45,35 +45,35 @@ const UnknownDepth = 1 << 20
 // History is the descent of a copy.
 type History struct {
 	Origin Origin `msgpack:"Origin"`
-	// Root is the id of the first line, which Lines may have forgotten.
+	// Root is the id of the first timeline, which Timelines may have forgotten.
 	Root uint64 `msgpack:"Root"`
 	// Replaces is the last known epoch of the lost range that this one stands
 	// in for, or zero.
 	Replaces uint32 `msgpack:"Replaces"`
-	// Lines holds the newest lines, oldest first. It is never changed in place.
-	Lines []Line `msgpack:"Lines"`
+	// Timelines holds the newest timelines, oldest first. It is never changed in place.
+	Timelines []Timeline `msgpack:"Lines"`
 }
 
-const maxLines = 16
+const maxTimelines = 16
 
 // Found returns the history of a range that starts empty.
 func Found(id uint64, origin Origin, replaces uint32) History {
-	first := Line{ID: id, Cause: Founded, Start: replicate.FirstOf(replaces + 1)}
-	return History{Origin: origin, Root: id, Replaces: replaces, Lines: []Line{first}}
+	first := Timeline{ID: id, Cause: Founded, Start: replicate.FirstOf(replaces + 1)}
+	return History{Origin: origin, Root: id, Replaces: replaces, Timelines: []Timeline{first}}
 }
 
-// Extend returns h with one more line.
-func (h History) Extend(l Line) History {
-	h.Lines = append(slices.Clone(h.Lines[max(0, len(h.Lines)-maxLines+1):]), l)
+// Extend returns h with one more timeline.
+func (h History) Extend(l Timeline) History {
+	h.Timelines = append(slices.Clone(h.Timelines[max(0, len(h.Timelines)-maxTimelines+1):]), l)
 	return h
 }
 
-// Current returns the newest line.
-func (h History) Current() Line {
-	if len(h.Lines) == 0 {
-		return Line{}
+// Current returns the newest timeline.
+func (h History) Current() Timeline {
+	if len(h.Timelines) == 0 {
+		return Timeline{}
 	}
-	return h.Lines[len(h.Lines)-1]
+	return h.Timelines[len(h.Timelines)-1]
 }
 
 // Position is how far a copy has come.
@@ -99,35 +99,35 @@ func (p Position) Within(q Position) bool {
 
 // fork is the last point that two copies have in common.
 type fork struct {
-	line   Line
-	offset replicate.Offset
-	writes uint64
-	after  [2][]Line // the lines that each began later
+	timeline Timeline
+	offset   replicate.Offset
+	writes   uint64
+	after    [2][]Timeline // the timelines that each began later
 }
 
-// forkOf returns false, and a fork before all history, if p and q share no line.
+// forkOf returns false, and a fork before all history, if p and q share no timeline.
 func forkOf(p, q Position) (fork, bool) {
-	for i, line := range slices.Backward(p.History.Lines) {
-		j := slices.IndexFunc(q.History.Lines, func(l Line) bool { return l.ID == line.ID })
+	for i, timeline := range slices.Backward(p.History.Timelines) {
+		j := slices.IndexFunc(q.History.Timelines, func(l Timeline) bool { return l.ID == timeline.ID })
 		if j < 0 {
 			continue
 		}
 		pOffset, pWrites := p.endOf(i)
 		qOffset, qWrites := q.endOf(j)
 		return fork{
-			line:   line,
-			offset: min(pOffset, qOffset),
-			writes: min(pWrites, qWrites),
-			after:  [2][]Line{p.History.Lines[i+1:], q.History.Lines[j+1:]},
+			timeline: timeline,
+			offset:   min(pOffset, qOffset),
+			writes:   min(pWrites, qWrites),
+			after:    [2][]Timeline{p.History.Timelines[i+1:], q.History.Timelines[j+1:]},
 		}, true
 	}
-	return fork{after: [2][]Line{p.History.Lines, q.History.Lines}}, false
+	return fork{after: [2][]Timeline{p.History.Timelines, q.History.Timelines}}, false
 }
 
-// endOf returns how far p followed its i-th line.
+// endOf returns how far p followed its i-th timeline.
 func (p Position) endOf(i int) (replicate.Offset, uint64) {
-	if i+1 < len(p.History.Lines) {
-		next := p.History.Lines[i+1]
+	if i+1 < len(p.History.Timelines) {
+		next := p.History.Timelines[i+1]
 		return next.Fork, next.Writes
 	}
 	return p.Offset, p.Writes

@@ -20,7 +20,7 @@ func idOf(text string) uint64 {
 }
 
 // play returns the copy that a script describes. It begins as the owner of a
-// range with ten writes. Scripts that begin alike share those lines.
+// range with ten writes. Scripts that begin alike share those timelines.
 //
 //	5          that many writes
 //	evict      a record that is not a write
@@ -55,7 +55,7 @@ func play(script string) lineage.Copy {
 		case "idle":
 			c.Idle = time.Hour
 		case "failover", "merge", "recover":
-			l := lineage.Line{ID: idOf(past), Cause: causes[word], Fork: p.Offset, Writes: p.Writes, Start: replicate.FirstOf(p.Offset.Epoch() + 1)}
+			l := lineage.Timeline{ID: idOf(past), Cause: causes[word], Fork: p.Offset, Writes: p.Writes, Start: replicate.FirstOf(p.Offset.Epoch() + 1)}
 			p.History, p.Offset, c.Owner, c.Recovered = p.History.Extend(l), l.Start, true, false
 		case "afresh":
 			found(past, lineage.Origin{Family: 1, Depth: 1}, 3)
@@ -77,19 +77,19 @@ func play(script string) lineage.Copy {
 func TestWhichCopyGoesOnAndWhatTheOtherOwes(t *testing.T) {
 	first := replicate.FirstOf(1)
 	fork := first + 10
-	sinceFork := &lineage.Debt{Since: fork}
+	sinceFork := &lineage.Divergence{Since: fork}
 	for name, c := range map[string]struct {
 		base, loser string
-		debt        *lineage.Debt
+		d           *lineage.Divergence
 	}{
 		"the replica that is further on":     {"replica 2", "replica 1", nil},
 		"an owner before its equal":          {"", "replica", nil},
 		"writes count, and evictions do not": {"failover 1", "evict evict evict", nil},
 		"the side that wrote more":           {"failover 9", "3", sinceFork},
 		"even if it is the old owner":        {"9", "failover 3", sinceFork},
-		"the successor of a paused owner":    {"failover 1", "50 idle", &lineage.Debt{Since: fork, Older: true}},
-		"a replica that was merely ahead":    {"failover 9", "replica 2", &lineage.Debt{Since: fork, Tail: first}},
-		"nothing is owed before a takeover":  {"failover 9", "evict failover 3", &lineage.Debt{Since: fork + 1}},
+		"the successor of a paused owner":    {"failover 1", "50 idle", &lineage.Divergence{Since: fork, Older: true}},
+		"a replica that was merely ahead":    {"failover 9", "replica 2", &lineage.Divergence{Since: fork, Tail: first}},
+		"nothing is owed before a takeover":  {"failover 9", "evict failover 3", &lineage.Divergence{Since: fork + 1}},
 		"a third side after a merge":         {"5 merge 1", "failover 2", sinceFork},
 		"which may have written in between":  {"5 merge", "failover 2 idle", sinceFork},
 
@@ -100,26 +100,26 @@ func TestWhichCopyGoesOnAndWhatTheOtherOwes(t *testing.T) {
 		"the disk that has writes":                   {"1 disk", "failover disk", nil},
 		"a newer disk over an old one that is up":    {"1 disk", "recover 50", sinceFork},
 		"however often that restarts":                {"1 disk", "recover 50 recover 50 recover", sinceFork},
-		"and though it has a tail of its own":        {"failover 1 disk", "2 recover 50 recover recover", &lineage.Debt{Since: fork + 2}},
+		"and though it has a tail of its own":        {"failover 1 disk", "2 recover 50 recover recover", &lineage.Divergence{Since: fork + 2}},
 		"a side that went on, and restarted since":   {"failover recover 5 disk", "2 disk", nil},
 		"of two equal disks, the one saved to since": {"evict recover 1 disk", "recover 50", sinceFork},
 		"of two equal disks, the one in use":         {"recover 1", "disk", nil},
 
-		"a copy with a past over one that began empty": {"", "afresh 50", &lineage.Debt{}},
-		"a disk over a newcomer's stand-in":            {"disk", "unknown 50", &lineage.Debt{}},
+		"a copy with a past over one that began empty": {"", "afresh 50", &lineage.Divergence{}},
+		"a disk over a newcomer's stand-in":            {"disk", "unknown 50", &lineage.Divergence{}},
 		"a stand-in over a disk that was already old":  {"afresh", "disk", nil},
-		"but not over the disk that it stood in for":   {"failover failover disk", "afresh 50", &lineage.Debt{}},
-		"the warmer of two clusters":                   {"", "stranger 50", &lineage.Debt{}},
+		"but not over the disk that it stood in for":   {"failover failover disk", "afresh 50", &lineage.Divergence{}},
+		"the warmer of two clusters":                   {"", "stranger 50", &lineage.Divergence{}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			j := lineage.Judge{Warmth: map[uint64]int{1: 100, 2: 50}, Slack: time.Second}
 			base, loser := play(c.base), play(c.loser)
 			require.Equal(t, 0, j.Base([]lineage.Copy{base, loser}))
 			require.Equal(t, 1, j.Base([]lineage.Copy{loser, base, loser}))
-			debt, owes := j.Owed(base, loser)
-			require.Equal(t, c.debt != nil, owes)
+			d, owes := j.Diverged(base, loser)
+			require.Equal(t, c.d != nil, owes)
 			if owes {
-				require.Equal(t, *c.debt, debt)
+				require.Equal(t, *c.d, d)
 			}
 		})
 	}
@@ -157,15 +157,15 @@ func TestHowTwoPositionsAreRelated(t *testing.T) {
 
 func TestALongHistoryIsBoundedAndStillBeatsItsAncestor(t *testing.T) {
 	old, long := play("50 disk"), play(strings.Repeat("failover 1 ", 40))
-	require.Len(t, long.Position.History.Lines, 16)
+	require.Len(t, long.Position.History.Timelines, 16)
 	require.Equal(t, 1, lineage.Judge{}.Base([]lineage.Copy{old, long}))
 	require.False(t, old.Position.PrefixOf(long.Position))
 }
 
 func TestExtendLeavesTheHistoryItCameFromAlone(t *testing.T) {
 	h := play("failover failover").Position.History
-	a, b := h.Extend(lineage.Line{ID: 1}), h.Extend(lineage.Line{ID: 2})
+	a, b := h.Extend(lineage.Timeline{ID: 1}), h.Extend(lineage.Timeline{ID: 2})
 	require.Equal(t, uint64(1), a.Current().ID)
 	require.Equal(t, uint64(2), b.Current().ID)
-	require.Len(t, h.Lines, 3)
+	require.Len(t, h.Timelines, 3)
 }

@@ -117,11 +117,11 @@ func (m *Mesh) apply(now clock.Time) effects {
 	out := m.state.settle(now, m.roster.Load())
 	// A node that loses its quorum must stop serving before its view shrinks, and
 	// one that wakes must see its new view before it serves.
-	valid := int64(m.state.validUntil())
+	valid := m.state.validUntil()
 	if valid < m.validUntil.Load() {
 		m.validUntil.Store(valid)
 	}
-	m.quorumUntil.Store(int64(m.state.quorumBound))
+	m.quorumUntil.Store(m.state.quorumBound)
 	if out.roster != nil {
 		m.roster.Store(out.roster)
 	}

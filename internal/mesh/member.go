@@ -6,32 +6,21 @@ import (
 	"encoding/binary"
 	"fmt"
 	"net/netip"
+
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
-// ID names one run of one node. It is random and never zero, so a restart is a
-// death and a join.
-type ID uint64
+// ID is a node's boot id.
+type ID = proto.MemberID
+
+// Member describes a node.
+type Member = proto.Member
 
 // NewID draws a boot id.
 func NewID() ID {
 	var b [8]byte
 	_, _ = rand.Read(b[:]) // crypto/rand never fails
 	return max(ID(binary.LittleEndian.Uint64(b[:])), 1)
-}
-
-// String gives the id in hexadecimal.
-func (id ID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
-
-// Member describes a node. It does not change while the node runs.
-type Member struct {
-	ID ID `msgpack:"ID"`
-	// Addr is the advertised ip:port and Host is its IP.
-	Name string `msgpack:"Name"`
-	Addr string `msgpack:"Addr"`
-	Zone string `msgpack:"Zone"`
-	Host string `msgpack:"Host"`
-	// Born is the node's wall clock at its start, in nanoseconds.
-	Born int64 `msgpack:"Born"`
 }
 
 // Seniority orders members oldest first, in the same way on every node.
@@ -43,7 +32,7 @@ func Seniority(a, b Member) int {
 // the handshake.
 const maxText = 1536
 
-func (m Member) check() error {
+func checkMember(m Member) error {
 	if m.ID == 0 {
 		return fmt.Errorf("%w: a member has no boot id", errMalformed)
 	}

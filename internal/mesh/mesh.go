@@ -23,12 +23,13 @@ import (
 	"github.com/shoalcache/shoal/internal/membership"
 	"github.com/shoalcache/shoal/internal/network"
 	"github.com/shoalcache/shoal/internal/port"
+	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/wire"
 )
 
 var (
 	// ErrNoQuorum means that this node reaches fewer than Quorum members.
-	ErrNoQuorum = errors.New("shoal: this node reaches fewer members than Config.Quorum; start more members or restore the network")
+	ErrNoQuorum = proto.ErrNoQuorum
 	// ErrClosed means that the mesh has left or has been closed.
 	ErrClosed = errors.New("shoal: the node is closed")
 )
@@ -68,8 +69,8 @@ type Config struct {
 type Mesh struct {
 	// validUntil is loaded by every read on every core. The padding keeps the
 	// mutex and the counters off its cache line.
-	validUntil  atomic.Int64
-	quorumUntil atomic.Int64
+	validUntil  clock.Cell
+	quorumUntil clock.Cell
 	roster      atomic.Pointer[roster]
 	_           [64]byte
 
@@ -178,11 +179,14 @@ func (m *Mesh) Reaches(id ID) bool { return m.roster.Load().reaches[id] }
 
 // ValidUntil returns the time before which this node may answer from memory.
 // It is zero before Join, and from the start of Leave or Close.
-func (m *Mesh) ValidUntil() clock.Time { return clock.Time(m.validUntil.Load()) }
+func (m *Mesh) ValidUntil() clock.Time { return m.validUntil.Load() }
+
+// Validity returns the cell behind ValidUntil, for a hit to read without a call.
+func (m *Mesh) Validity() *clock.Cell { return &m.validUntil }
 
 // HasQuorum reports whether enough members have answered lately.
 func (m *Mesh) HasQuorum() bool {
-	return m.cfg.Quorum <= 1 || m.cfg.Clock.Now() < clock.Time(m.quorumUntil.Load())
+	return m.cfg.Quorum <= 1 || m.cfg.Clock.Now() < m.quorumUntil.Load()
 }
 
 // Await waits until this node is valid. It fails with [ErrNoQuorum] once the

@@ -52,7 +52,7 @@ func parseHello(data []byte) (hello, error) {
 	if err := codec.Unmarshal(data, &h); err != nil {
 		return hello{}, fmt.Errorf("%w: %w", errMalformed, err)
 	}
-	if err := h.Member.check(); err != nil {
+	if err := checkMember(h.Member); err != nil {
 		return hello{}, err
 	}
 	return h, nil
@@ -64,7 +64,7 @@ func parseReport(data []byte) (report, error) {
 		return report{}, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	for _, s := range r.Reached {
-		if err := s.Member.check(); err != nil {
+		if err := checkMember(s.Member); err != nil {
 			return report{}, err
 		}
 	}

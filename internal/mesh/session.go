@@ -18,7 +18,7 @@ type Session struct {
 	Member Member
 
 	mesh      *Mesh
-	confirmed atomic.Int64
+	confirmed clock.Cell
 	left      atomic.Bool
 	parting   atomic.Bool
 	drained   chan struct{} // holds the peer's opDrained
@@ -32,7 +32,10 @@ type Session struct {
 // Confirmed returns when the newest answered ping on this link was sent, or 0.
 // Whatever the peer sent on the ordered lane before it saw that ping has been
 // handled.
-func (s *Session) Confirmed() clock.Time { return clock.Time(s.confirmed.Load()) }
+func (s *Session) Confirmed() clock.Time { return s.confirmed.Load() }
+
+// Confirmation returns the cell behind Confirmed, for a hit to read without a call.
+func (s *Session) Confirmation() *clock.Cell { return &s.confirmed }
 
 // Left reports whether the peer has said goodbye on this link.
 func (s *Session) Left() bool { return s.left.Load() }
@@ -200,7 +203,7 @@ func (s *Session) pong(body []byte) error {
 	if sent < s.Confirmed() || sent > m.cfg.Clock.Now() {
 		return fmt.Errorf("%w: a pong answers no ping", errMalformed)
 	}
-	s.confirmed.Store(int64(sent))
+	s.confirmed.Store(sent)
 	m.update(func(clock.Time) { m.state.pong(s.Member.ID, s.serial, sent) })
 	return nil
 }

@@ -5,10 +5,10 @@ import (
 	"time"
 )
 
-// The errors of [Store.Reserve].
+// The errors of [Store.Reserve]. Callers turn them into statuses.
 var (
-	ErrTooLarge = errors.New("shoal: entry is larger than the cache's whole budget: raise MaxBytes, or store less under one key")
-	ErrFull     = errors.New("shoal: cache is full and its policy may evict nothing: delete keys, raise MaxBytes or MaxEntries, or choose another Policy")
+	ErrTooLarge = errors.New("store: over the whole budget")
+	ErrFull     = errors.New("store: nothing may be evicted")
 )
 
 const (
@@ -76,7 +76,7 @@ func (s *Store) awaitTurn() bool {
 
 // attainable reports whether evicting all that the policy allows would free need.
 func (s *Store) attainable(need Room) bool {
-	return s.budget().minus(s.pinned()).positive().Covers(need)
+	return s.budget().sub(s.pinned()).positive().Covers(need)
 }
 
 // race evicts and tries to reserve, in competition with other writers. It gives
@@ -109,7 +109,7 @@ func (s *Store) hoard(need Room) error {
 	for {
 		attainable := s.attainable(need)
 		if attainable {
-			held = held.Plus(s.reserveUpTo(need.minus(held)))
+			held = held.Plus(s.reserveUpTo(need.sub(held)))
 		}
 		switch {
 		case held == need:

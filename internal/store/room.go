@@ -31,7 +31,13 @@ func (r Room) Covers(need Room) bool { return r.Bytes >= need.Bytes && r.Entries
 // Plus returns the sum of r and o.
 func (r Room) Plus(o Room) Room { return Room{r.Bytes + o.Bytes, r.Entries + o.Entries} }
 
-func (r Room) minus(o Room) Room { return Room{r.Bytes - o.Bytes, r.Entries - o.Entries} }
+// Minus returns what is left of r after o, which is never negative.
+func (r Room) Minus(o Room) Room { return r.sub(o).positive() }
+
+// IsZero reports whether r is no room at all.
+func (r Room) IsZero() bool { return r == Room{} }
+
+func (r Room) sub(o Room) Room { return Room{r.Bytes - o.Bytes, r.Entries - o.Entries} }
 func (r Room) positive() Room    { return Room{max(r.Bytes, 0), max(r.Entries, 0)} }
 func (r Room) over(n int) Room   { return Room{r.Bytes / int64(n), r.Entries / n} }
 
@@ -49,7 +55,7 @@ func (e *Entry) lastingRoom() Room {
 type tally struct{ bytes, entries atomic.Int64 }
 
 func (t *tally) load() Room { return Room{t.bytes.Load(), int(t.entries.Load())} }
-func (t *tally) sub(r Room) { t.add(Room{}.minus(r)) }
+func (t *tally) sub(r Room) { t.add(Room{}.sub(r)) }
 
 func (t *tally) add(r Room) {
 	if r.Bytes != 0 {
@@ -122,14 +128,14 @@ func (s *Store) Release(r Room) { s.taken.sub(r) }
 // spend takes need out of *from. Should that fall short, the rest goes over the
 // budget, so that the accounts stay true and the next writer evicts for it.
 func (s *Store) spend(from *Room, need Room) {
-	left := from.minus(need)
+	left := from.sub(need)
 	*from = left.positive()
-	s.taken.add(from.minus(left))
+	s.taken.add(from.sub(left))
 }
 
 // reserved estimates the room that writers hold and have not yet used.
 func (s *Store) reserved() Room {
-	return s.taken.load().minus(s.stored.load()).minus(Room{Bytes: s.decoded.Load()}).positive()
+	return s.taken.load().sub(s.stored.load()).sub(Room{Bytes: s.decoded.Load()}).positive()
 }
 
 // Pinned reports whether the policy may never evict e, unless it is a near copy.
@@ -146,7 +152,7 @@ func isVolatile(p evict.Policy) bool {
 func (s *Store) pinned() Room {
 	switch p := s.chooser.Policy(); {
 	case p == evict.NoEviction:
-		return s.stored.load().minus(s.near.load()).positive()
+		return s.stored.load().sub(s.near.load()).positive()
 	case isVolatile(p):
 		return s.lasting.load()
 	}

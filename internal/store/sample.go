@@ -102,7 +102,7 @@ type population struct {
 }
 
 func (v *population) Size() (entries int, bytes int64) {
-	r := v.s.stored.load().minus(v.s.replica.load()).positive()
+	r := v.s.stored.load().sub(v.s.replica.load()).positive()
 	return r.Entries, r.Bytes
 }
 

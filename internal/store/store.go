@@ -164,7 +164,7 @@ func (s *Store) Put(p Part, e *Entry, from *Room) (old *Entry) {
 	if old == nil {
 		change, lasting = e.room(), e.lastingRoom()
 	} else if !e.sameSize(old) || (e.deadline == 0) != (old.deadline == 0) {
-		change, lasting = e.room().minus(old.room()), e.lastingRoom().minus(old.lastingRoom())
+		change, lasting = e.room().sub(old.room()), e.lastingRoom().sub(old.lastingRoom())
 	}
 	need := change.positive()
 	if need != (Room{}) {
@@ -175,7 +175,7 @@ func (s *Store) Put(p Part, e *Entry, from *Room) (old *Entry) {
 	if old != nil {
 		s.chooser.Inherit(&e.word, &old.word)
 		g.replace(at, old, e)
-		s.Release(need.minus(change))
+		s.Release(need.sub(change))
 		s.detach(t, old)
 	} else {
 		admit := s.chooser.Start(&e.word, s.roleOf(p) != replica, int(s.stored.entries.Load()))
@@ -272,7 +272,7 @@ func (s *Store) account(p Part, t *table, change, lasting Room) {
 
 // free returns the room of entries that have left p to the budget.
 func (s *Store) free(p Part, t *table, r, lasting Room) {
-	s.account(p, t, Room{}.minus(r), Room{}.minus(lasting))
+	s.account(p, t, Room{}.sub(r), Room{}.sub(lasting))
 	s.Release(r)
 }
 

@@ -113,8 +113,8 @@ func (s *Store) replicasCrowd() bool {
 
 	// Compare in whichever of bytes and entries is the scarcer.
 	stored, b := s.stored.load(), s.budget()
-	data := stored.minus(s.near.load())
-	own := data.minus(replicas)
+	data := stored.sub(s.near.load())
+	own := data.sub(replicas)
 	if float64(stored.Entries)/float64(b.Entries) > float64(stored.Bytes)/float64(b.Bytes) {
 		return float64(own.Entries) < floor*float64(data.Entries)
 	}

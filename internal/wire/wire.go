@@ -10,6 +10,8 @@ package wire
 import (
 	"errors"
 	"fmt"
+
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
 const (
@@ -26,8 +28,8 @@ const (
 	MaxOrdered = 1 << 20
 )
 
-// Op says what a message is for. The mesh has 0 to 15, the engine the rest.
-type Op uint8
+// Op says what a message is for.
+type Op = proto.Op
 
 // Handler receives a peer's messages on the link's reader goroutine. Its
 // methods must not block, and body is valid only until they return.
@@ -42,9 +44,9 @@ type Handler interface {
 var (
 	// ErrNotSent means that the peer's handler did not get the message and
 	// never will, so it is safe to send again.
-	ErrNotSent = errors.New("message not delivered")
+	ErrNotSent = proto.ErrNotSent
 	// ErrLost means that the peer may have acted on the message.
-	ErrLost = errors.New("no reply from the peer")
+	ErrLost = proto.ErrLost
 )
 
 // Causes that accompany ErrNotSent or ErrLost, or that end a link.

@@ -1,0 +1,118 @@
+package proto
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/slot"
+)
+
+// Options is what a caller's write options come to.
+type Options struct {
+	TTL      time.Duration
+	HasTTL   bool
+	KeepTTL  bool
+	Replicas int
+}
+
+// Call is a request of OpCall. The reply is a status, then the function's result
+// or its encoded error.
+type Call struct {
+	Allowed  time.Duration // how long the owner may work on it
+	Function string
+	Options  Options
+	Keys     []string
+	Arg      string
+}
+
+// AppendHead encodes c up to its argument, which must follow.
+func (c *Call) AppendHead(b []byte) []byte {
+	o := c.Options
+	b = append(appendText(appendVarint(b, c.Allowed), c.Function), bit(o.HasTTL, 1)|bit(o.KeepTTL, 2))
+	b = appendUvarint(appendUvarint(appendVarint(b, o.TTL), min(o.Replicas, maxReplicas)), len(c.Keys))
+	for _, key := range c.Keys {
+		b = appendText(b, key)
+	}
+	return b
+}
+
+// Call reads a call, and appends its keys to keys.
+func (r *Reader) Call(keys []string) Call {
+	c := Call{Allowed: r.duration(), Function: r.text(MaxName), Keys: keys}
+	flags := r.u8()
+	c.Options = Options{HasTTL: flags&1 != 0, KeepTTL: flags&2 != 0, TTL: r.duration(), Replicas: r.upTo(maxReplicas)}
+	for n := r.upTo(MaxCallKeys); len(c.Keys) < n && !r.bad; {
+		c.Keys = append(c.Keys, r.key())
+	}
+	if c.Arg, r.rest = View(r.rest), nil; CheckCallKeys(c.Keys) != nil {
+		r.fail()
+	}
+	return c
+}
+
+// CheckCallKeys refuses keys that one call of a function may not name.
+func CheckCallKeys(keys []string) error {
+	if len(keys) == 0 {
+		return errors.New("shoal: a function needs at least one key, to say where it runs")
+	}
+	size := 0
+	for _, key := range keys {
+		if err := CheckKey(key); err != nil {
+			return err
+		}
+		if size += len(key); len(keys) > 1 && slot.Of(key) != slot.Of(keys[0]) {
+			return fmt.Errorf("%w (%.64q and %.64q do not)", ErrCrossSlot, keys[0], key)
+		}
+	}
+	if len(keys) > MaxCallKeys || size > MaxValue {
+		return fmt.Errorf("%w (one call may name %d keys, of 32 MiB in all)", ErrTooLarge, MaxCallKeys)
+	}
+	return nil
+}
+
+// KnownErrors lists the errors that a function's callers can match on any node.
+type KnownErrors []error
+
+// Encode gives err's text, and the place and text of each known error that it matches.
+func (known KnownErrors) Encode(err error) string {
+	const longest = 64 << 10
+	text := err.Error()
+	b := appendText(nil, text[:min(len(text), longest)])
+	for i, target := range known {
+		if errors.Is(err, target) {
+			b = appendText(appendUvarint(b, i), target.Error())
+		}
+	}
+	return View(b)
+}
+
+// Decode goes by text, since releases in one deploy may list their errors in
+// different orders, and by place among errors of one text.
+func (known KnownErrors) Decode(encoded string) error {
+	in := NewReader([]byte(encoded))
+	err := &functionError{text: in.value()}
+	for in.More() {
+		i, text := in.upTo(1<<30), in.value()
+		if i >= len(known) || known[i].Error() != text {
+			i = slices.IndexFunc(known, func(target error) bool { return target.Error() == text })
+		}
+		if i >= 0 {
+			err.matches = append(err.matches, known[i])
+		}
+	}
+	if len(err.matches) == 1 && err.matches[0].Error() == err.text {
+		return err.matches[0]
+	}
+	return err
+}
+
+// functionError is a function's error as its caller sees it, the same on every node.
+type functionError struct {
+	text    string
+	matches []error
+}
+
+func (e *functionError) Error() string   { return e.text }
+func (e *functionError) Unwrap() []error { return e.matches }

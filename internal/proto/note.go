@@ -1,0 +1,64 @@
+package proto
+
+import (
+	"time"
+
+	"github.com/shoalcache/shoal/internal/lineage"
+	"github.com/shoalcache/shoal/replicate"
+)
+
+// Note is the msgpack content of the rare records.
+type Note struct {
+	Timeline *lineage.Timeline  `msgpack:"Line"`    // a new timeline begins
+	Mark     *replicate.Mark    `msgpack:"Mark"`    // a copy fell out of reach
+	Purged   *replicate.Changes `msgpack:"Changed"` // a merge made these keys misses
+	UpTo     replicate.Offset   `msgpack:"UpTo"`    // but for entries newer than this, if it is set
+	Prefix   *PrefixDelete      `msgpack:"Cut"`
+	Head     *Head              `msgpack:"Head"`
+	Cache    *Settings          `msgpack:"Cache"`
+}
+
+// PrefixDelete removes the entries with a prefix that are older than Below.
+type PrefixDelete struct {
+	Prefix replicate.Prefix `msgpack:"Prefix"`
+	Below  replicate.Offset `msgpack:"Below"`
+}
+
+// Head is all of a copy but its entries.
+type Head struct {
+	At    lineage.Position `msgpack:"At"`
+	Marks []replicate.Mark `msgpack:"Marks"`
+	Idle  time.Duration    `msgpack:"Idle"` // since the last write
+	Age   time.Duration    `msgpack:"Age"`  // since the timeline began
+}
+
+// Written returns the keys that the note counts as written, if any.
+func (n *Note) Written() (replicate.Changes, bool) {
+	switch {
+	case n.Purged != nil:
+		return *n.Purged, true
+	case n.Prefix != nil:
+		return replicate.Changes{Prefixes: []replicate.Prefix{n.Prefix.Prefix}}, true
+	}
+	return replicate.Changes{}, false
+}
+
+// abridged returns n with "everything" in place of each list of changes.
+func (n Note) abridged() Note {
+	all := replicate.Changes{All: true}
+	if n.Purged != nil {
+		n.Purged = &all
+	}
+	if n.Mark != nil {
+		n.Mark = &replicate.Mark{From: n.Mark.From, Changes: all}
+	}
+	if n.Head != nil {
+		h := *n.Head
+		h.Marks = make([]replicate.Mark, len(h.Marks))
+		for i, m := range n.Head.Marks {
+			h.Marks[i] = replicate.Mark{From: m.From, Changes: all}
+		}
+		n.Head = &h
+	}
+	return n
+}

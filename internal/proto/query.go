@@ -1,0 +1,44 @@
+package proto
+
+import (
+	"time"
+
+	"github.com/shoalcache/shoal/internal/slot"
+)
+
+// KeysRequest is the body of OpKeys: one step of a walk over a cache's keys.
+type KeysRequest struct {
+	Cache      CacheID      `msgpack:"Cache"`
+	Prefix     string       `msgpack:"Prefix"`
+	Ranges     []slot.Range `msgpack:"Ranges"`
+	Cursor     uint64       `msgpack:"Cursor"` // into the first range
+	Generation uint64       `msgpack:"Tenure"` // for which the cursor holds
+}
+
+// KeysReply has the keys of the first ranges that were asked for.
+type KeysReply struct {
+	Keys       [][]string `msgpack:"Keys"` // the last is incomplete if Cursor is set
+	Cursor     uint64     `msgpack:"Cursor"`
+	Generation uint64     `msgpack:"Tenure"`
+	Restarted  bool       `msgpack:"Restarted"` // the first range was walked from its start
+}
+
+// DeletePrefixRequest is the body of OpDeletePrefix.
+type DeletePrefixRequest struct {
+	Cache   CacheID       `msgpack:"Cache"`
+	Prefix  string        `msgpack:"Prefix"`
+	Ranges  []slot.Range  `msgpack:"Ranges"`
+	Allowed time.Duration `msgpack:"Allowed"`
+}
+
+// DeletePrefixReply says how far an owner got.
+type DeletePrefixReply struct {
+	Done    []slot.Range `msgpack:"Done"`    // cleared on every copy
+	Touched bool         `msgpack:"Touched"` // something may have been removed
+	Status  Status       `msgpack:"Status"`  // why the rest were not, if asking again will not help
+}
+
+// StatsRequest is the body of OpStats. The reply is a stats.Node.
+type StatsRequest struct {
+	Version int `msgpack:"Version"`
+}

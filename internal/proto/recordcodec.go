@@ -1,0 +1,147 @@
+package proto
+
+import (
+	"math"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/store"
+	"github.com/shoalcache/shoal/replicate"
+)
+
+const recordHasID = 1 << 7 // in the kind's byte
+
+const (
+	changePut = 1 << iota
+	changeDeadline
+	changeTimes // grace and load time
+	changeAbsent
+)
+
+// RecordCodec encodes and decodes records. A deadline is written as itself plus
+// a shift, which makes it the time left on the wire, and the wall clock on disk.
+type RecordCodec struct {
+	notes  *codec.Codec[Note]
+	layout func(CacheID) (boxed, known bool)
+}
+
+// NewRecordCodec returns a codec that asks layout whether it knows a cache, and
+// whether that cache's entries have room for a decoded form.
+func NewRecordCodec(layout func(CacheID) (boxed, known bool)) (RecordCodec, error) {
+	notes, err := codec.For[Note](nil)
+	return RecordCodec{notes, layout}, err
+}
+
+// Append encodes rec.
+func (c RecordCodec) Append(b []byte, rec *Record, shift int64) []byte {
+	b, tail := c.AppendHead(b, rec, shift)
+	return append(b, tail...)
+}
+
+// AppendHead is Append, but leaves out the last value and returns it instead.
+func (c RecordCodec) AppendHead(b []byte, rec *Record, shift int64) (_ []byte, tail string) {
+	b = append(b, byte(rec.Kind)|bit(rec.ID != 0, recordHasID))
+	b = appendUvarint(AppendRange(b, rec.Range), rec.Offset)
+	if rec.ID != 0 {
+		b = appendU64(b, rec.ID)
+	}
+	if rec.Kind.hasNote() {
+		text, err := c.notes.Append(nil, *rec.Note)
+		if err != nil || len(text) > MaxValue { // only a list of changes can be so long
+			text, _ = c.notes.Append(nil, rec.Note.abridged())
+		}
+		return appendUvarint(b, len(text)), View(text)
+	}
+	if rec.First.Key.Cache == 0 {
+		return append(b, 0), ""
+	}
+	b, tail = appendChange(appendUvarint(b, 1+len(rec.Rest)), &rec.First, shift)
+	for i := range rec.Rest {
+		b, tail = appendChange(append(b, tail...), &rec.Rest[i], shift)
+	}
+	return b, tail
+}
+
+func appendChange(b []byte, ch *Change, shift int64) (_ []byte, value string) {
+	if b = ch.Key.Append(b); ch.Entry == nil {
+		return append(b, 0), ""
+	}
+	a := ch.Entry.Attrs()
+	times := a.Grace != 0 || a.LoadTime != 0
+	b = append(b, changePut|bit(a.Deadline != 0, changeDeadline)|bit(times, changeTimes)|bit(a.Absent, changeAbsent))
+	if a.Deadline != 0 {
+		b = appendVarint(b, saturatingAdd(int64(a.Deadline), shift))
+	}
+	if times {
+		b = appendVarint(appendVarint(b, a.Grace), a.LoadTime)
+	}
+	value = ch.Entry.Value()
+	return appendUvarint(b, len(value)), value
+}
+
+// Read decodes the next record into rec, making entries of its values. The keys
+// of removals point into the reader's buffer.
+func (c RecordCodec) Read(in *Reader, rec *Record, shift int64) error {
+	kind := in.u8()
+	*rec = Record{Kind: RecordKind(kind &^ recordHasID), Range: in.Range(), Offset: replicate.Offset(in.uvarint())}
+	if kind&recordHasID != 0 {
+		rec.ID = in.u64()
+	}
+	if rec.Kind.hasNote() {
+		n, err := c.notes.Decode(in.value())
+		if rec.Note = &n; err != nil {
+			in.fail()
+		}
+	} else {
+		for i, n := 0, in.upTo(len(in.rest)); i < n && !in.bad; i++ {
+			if ch := c.readChange(in, shift); i == 0 {
+				rec.First = ch
+			} else {
+				rec.Rest = append(rec.Rest, ch)
+			}
+		}
+	}
+	if in.bad || !rec.wellFormed() {
+		return ErrMalformed
+	}
+	return nil
+}
+
+func (c RecordCodec) readChange(in *Reader, shift int64) Change {
+	ch, flags := Change{Key: in.Key()}, in.u8()
+	boxed, known := c.layout(ch.Key.Cache)
+	if !known {
+		in.fail()
+	}
+	if flags&changePut == 0 || in.bad {
+		return ch
+	}
+	a := store.Attrs{Absent: flags&changeAbsent != 0}
+	var deadline int64
+	if flags&changeDeadline != 0 {
+		deadline = saturatingAdd(in.varint(), -shift)
+		a.Deadline = clock.Time(max(deadline, 1))
+	}
+	if flags&changeTimes != 0 {
+		a.Grace, a.LoadTime = max(in.duration(), 0), max(in.duration(), 0)
+		// A deadline from before this clock began has used up some of its grace.
+		a.Grace = time.Duration(max(saturatingAdd(int64(a.Grace), min(deadline, 0)), 0))
+	}
+	if value := in.value(); !in.bad {
+		ch.Entry = store.NewEntry(ch.Key.Name, value, a, boxed)
+		ch.Key.Name = ch.Entry.Key()
+	}
+	return ch
+}
+
+func saturatingAdd(a, b int64) int64 {
+	switch sum := a + b; {
+	case b > 0 && sum < a:
+		return math.MaxInt64
+	case b < 0 && sum > a:
+		return math.MinInt64
+	default:
+		return sum
+	}
+}

@@ -1,0 +1,59 @@
+package proto
+
+import (
+	"context"
+	"fmt"
+)
+
+// Status is the outcome of one operation on a range's owner.
+type Status uint8
+
+// The statuses. An empty reply reads as the first.
+const (
+	Retry Status = iota // nothing was applied; ask again, perhaps elsewhere
+	OK
+	Miss
+	Refused // a condition did not hold
+	Present // a load is needless
+	Full
+	TooLarge
+	NoReplicas
+	Unconfirmed // applied, but too few replicas acknowledged it in time
+	Unsaved     // applied, but the disk failed
+	Overflow
+	Undecodable
+	UnknownFunc
+	Failed // the function returned an error
+	Alone  // applied, but a lone node has no replica to wait for
+)
+
+// Err returns the caller's error for a final status.
+func (s Status) Err() error {
+	switch s {
+	case OK, Refused, Present:
+		return nil
+	case Miss:
+		return ErrNotFound
+	case Full:
+		return ErrFull
+	case TooLarge:
+		return fmt.Errorf("%w (the entry is over the cache's whole budget)", ErrTooLarge)
+	case NoReplicas:
+		return ErrNoReplicas
+	case Unconfirmed:
+		return fmt.Errorf("%w (too few replicas acknowledged it: %w)", ErrUnknownOutcome, context.DeadlineExceeded)
+	case Alone:
+		return fmt.Errorf("%w (it was applied, but a node with no Addr has no replica for WaitReplicas to wait for)", ErrUnknownOutcome)
+	case Unsaved:
+		return fmt.Errorf("%w (its owner could not save it; check the disk under Config.Dir)", ErrUnknownOutcome)
+	case Overflow:
+		return ErrOverflow
+	case Undecodable:
+		return ErrDecode
+	case UnknownFunc:
+		return ErrUnknownFunc
+	case Retry:
+		return ErrUnavailable
+	}
+	return fmt.Errorf("%w (its owner gave an answer that this release does not know)", ErrUnknownOutcome)
+}
