@@ -1,0 +1,66 @@
+package cluster
+
+import (
+	"slices"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/slot"
+)
+
+// Route is what the claims say of one range.
+type Route[L Link] struct {
+	Owner *Peer[L]    // nil if nobody claims it
+	Claim proto.Claim // the owner's, or the last one's
+
+	disputed bool // histories that have parted both lay claim to it
+	orphans  bool // there are copies that no owner is feeding
+	former   *Peer[L]
+	vacantAt clock.Time
+
+	// A claim with this root, or with any if it is zero, is not believed until then.
+	quarantinedRoot  uint64
+	quarantinedUntil clock.Time
+}
+
+// healthy reports whether the range needs no recovery.
+func (rt *Route[L]) healthy() bool { return rt.Owner != nil && !rt.disputed && !rt.orphans }
+
+// update works out who answers for the range. Within one timeline the higher epoch
+// wins. Between timelines nobody does, and calls wait for the coordinator to merge them.
+func (rt *Route[L]) update(id slot.Range, peers []*Peer[L], now clock.Time) {
+	type word struct {
+		by *Peer[L]
+		proto.Claim
+	}
+	var buf [4]word
+	words := buf[:0]
+	for _, p := range peers {
+		if c, ok := p.claims[id]; ok {
+			words = append(words, word{p, c})
+		}
+	}
+	var best word
+	for _, w := range words {
+		if !w.Orphan && (best.by == nil || w.by.current && !best.by.current || w.by.current == best.by.current && w.Epoch > best.Epoch) {
+			best = w
+		}
+	}
+	switch {
+	case best.by != nil:
+		rt.Claim, rt.former, rt.vacantAt = best.Claim, nil, 0
+	case rt.Owner != nil:
+		rt.former, rt.vacantAt = rt.Owner, now
+	}
+	rt.Owner, rt.orphans = best.by, false
+	rt.disputed = best.by != nil && rt.quarantinedUntil != 0 && (rt.quarantinedRoot == 0 || rt.quarantinedRoot == best.Root)
+	for _, w := range words {
+		// A new owner lists the replicas that it has inherited before it calls them.
+		rt.orphans = rt.orphans || w.Orphan && w.by.current && !slices.Contains(best.Replicas, w.by.ID)
+		// An owner must not answer beside another, nor if it started empty and a warm
+		// copy is in sight, nor once anyone has told of a successor.
+		if best.by != nil && w.Timeline != best.Timeline {
+			rt.disputed = rt.disputed || w.by.current && (!w.Orphan || w.Root != best.Root) || w.Epoch > best.Epoch
+		}
+	}
+}
