@@ -1,0 +1,108 @@
+package shard
+
+import (
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/shoalcache/shoal/internal/lease"
+	"github.com/shoalcache/shoal/internal/loading"
+	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/quota"
+	"github.com/shoalcache/shoal/internal/store"
+)
+
+// Reading says how a node's own callers read a cache.
+type Reading struct {
+	Near     bool // keep near copies
+	Replicas bool // let a local replica answer
+	Boxed    bool // entries keep their decoded form
+}
+
+// Cache is one cache on one node.
+type Cache struct {
+	Store *store.Store
+	Meter *meter.Cache
+	ID    proto.CacheID
+	Name  string
+
+	reading   atomic.Pointer[Reading] // nil until this node declares the cache
+	settings  atomic.Pointer[proto.Settings]
+	admission atomic.Pointer[lease.Admission] // nil until a key has been read remotely
+
+	ledgerMu sync.Mutex
+	ledger   quota.Ledger[*Link]
+
+	flightsMu sync.Mutex
+	flights   loading.Flights
+}
+
+// Key returns the full name of one of the cache's keys.
+func (c *Cache) Key(name string) proto.Key { return proto.Key{Cache: c.ID, Name: name} }
+
+// MaxBytes returns the cache's budget on this node.
+func (c *Cache) MaxBytes() int64 { return c.settings.Load().MaxBytes }
+
+// Flights calls fn with the record of this process's loads, under its lock.
+func (c *Cache) Flights(fn func(*loading.Flights)) {
+	c.flightsMu.Lock()
+	defer c.flightsMu.Unlock()
+	fn(&c.flights)
+}
+
+// Count counts a write that a caller on this node has made.
+func (c *Cache) Count(kind proto.Kind, st proto.Status) {
+	switch {
+	case st == proto.Full:
+		c.Meter.Count(meter.Full)
+	case st != proto.OK:
+	case kind == proto.Remove:
+		c.Meter.Count(meter.Delete)
+	default:
+		c.Meter.Count(meter.Write)
+	}
+}
+
+func (c *Cache) withLedger(fn func(*quota.Ledger[*Link])) {
+	c.ledgerMu.Lock()
+	defer c.ledgerMu.Unlock()
+	fn(&c.ledger)
+}
+
+func (c *Cache) admit() *lease.Admission {
+	if c.admission.Load() == nil {
+		c.admission.CompareAndSwap(nil, lease.NewAdmission(c.MaxBytes()))
+	}
+	return c.admission.Load()
+}
+
+func (c *Cache) reserved() bool { return strings.HasPrefix(c.Name, proto.Reserved) }
+
+func (c *Cache) boxed() bool {
+	r := c.reading.Load()
+	return r != nil && r.Boxed
+}
+
+func (c *Cache) newEntry(key, value string, a store.Attrs) *store.Entry {
+	return store.NewEntry(key, value, a, c.boxed())
+}
+
+func (c *Cache) notice() proto.CacheNotice {
+	return proto.CacheNotice{Settings: *c.settings.Load(), Declared: c.reading.Load() != nil}
+}
+
+func (c *Cache) settingsRecord() *proto.Record {
+	return &proto.Record{Kind: proto.RecordCache, Note: &proto.Note{Cache: c.settings.Load()}}
+}
+
+func limitsOf(s proto.Settings) store.Limits {
+	const maxInt = int64(^uint(0) >> 1)
+	return store.Limits{MaxBytes: s.MaxBytes, MaxEntries: int(min(s.MaxEntries, maxInt)), Policy: s.Policy}
+}
+
+// catalog is a node's caches. It is replaced, and never changed.
+type catalog struct {
+	list []*Cache
+	byID map[proto.CacheID]*Cache
+}

@@ -1,0 +1,91 @@
+package shard
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/ownership"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/store"
+)
+
+const maxCaches = 1024
+
+// Declare makes a cache usable on this node. The node may hold entries of it
+// already, for members that declared it earlier.
+func (n *Node) Declare(s proto.Settings, r Reading) (*Cache, error) {
+	c, err := n.declare(s, r)
+	if err == nil {
+		c.Store.Shrink()
+	}
+	return c, err
+}
+
+func (n *Node) declare(s proto.Settings, r Reading) (*Cache, error) {
+	n.catalogMu.Lock()
+	defer n.catalogMu.Unlock()
+	if c := n.Cache(proto.CacheIDOf(s.Name)); c != nil && c.Name == s.Name && c.reading.Load() != nil {
+		if c.reserved() {
+			return c, nil
+		}
+		return nil, fmt.Errorf("shoal: cache %q is already declared on this node; share that Cache, or choose another name", s.Name)
+	}
+	c, err := n.configure(proto.CacheNotice{Settings: s, Declared: true})
+	if err == nil {
+		c.reading.Store(&r)
+	}
+	return c, err
+}
+
+// Adopt takes up a cache that a peer or the disk has told of.
+func (n *Node) Adopt(notice proto.CacheNotice) error {
+	s := notice.Settings
+	if s.MaxBytes <= 0 || s.MaxEntries < 0 || len(s.Name) > proto.MaxName {
+		return proto.ErrMalformed
+	}
+	n.catalogMu.Lock()
+	defer n.catalogMu.Unlock()
+	if c := n.Cache(proto.CacheIDOf(s.Name)); c != nil && (c.reading.Load() != nil || !notice.Declared || *c.settings.Load() == s) {
+		return nil
+	}
+	_, err := n.configure(proto.CacheNotice{Settings: s})
+	return err
+}
+
+// configure creates or changes a cache. Peers and the disk hear of it before
+// anything can be written to it. The caller holds catalogMu.
+func (n *Node) configure(notice proto.CacheNotice) (*Cache, error) {
+	s, old := notice.Settings, n.caches.Load()
+	id := proto.CacheIDOf(s.Name)
+	c := old.byID[id]
+	fresh := c == nil
+	switch {
+	case fresh && len(old.list) >= maxCaches:
+		return nil, fmt.Errorf("shoal: cache %q would be one more than the %d that a cluster may have; put several kinds of key in one cache", s.Name, maxCaches)
+	case fresh:
+		c = &Cache{ID: id, Name: s.Name, Meter: meter.NewCache()}
+		c.Store = store.New(limitsOf(s), n.Clock, evictor{n, c})
+	case c.Name != s.Name:
+		return nil, fmt.Errorf("shoal: the names %q and %q have the same hash; rename one of the caches", s.Name, c.Name)
+	default:
+		c.Store.Configure(limitsOf(s))
+	}
+	c.settings.Store(&s)
+	Announce(proto.OpCache, notice, *n.links.Load()...)
+	n.save(c.settingsRecord())
+	if fresh {
+		next := &catalog{list: append(slices.Clone(old.list), c), byID: map[proto.CacheID]*Cache{id: c}}
+		maps.Copy(next.byID, old.byID)
+		n.caches.Store(next)
+		// The cache is published, so it hears of any change of role that this walk misses.
+		for r := range n.Ranges {
+			r.mu.Lock()
+			c.Store.SetReplica(r.id, r.own.Role() == ownership.Replica || r.own.Role() == ownership.Copying)
+			r.mu.Unlock()
+		}
+	}
+	n.Totals.backlogLimit.Store(min(max(n.budget(), minBacklog), maxBacklog))
+	return c, nil
+}

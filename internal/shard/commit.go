@@ -1,0 +1,76 @@
+package shard
+
+import (
+	"context"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/store"
+)
+
+// prepare checks that edits can be committed now, and otherwise returns what to wait for.
+func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
+	if least := r.env.Config.MinReplicas; least > 0 && r.replicasWithinLag(now) < least {
+		return proto.NoReplicas
+	}
+	for i := range edits {
+		ed := &edits[i]
+		old := ed.cache.Store.Get(r.data(), ed.Key.Name)
+		if r.grantor.Any() != 0 && r.holdersOf(ed.Key, old, now) != 0 {
+			return leased
+		}
+		if ed.Entry == nil {
+			continue
+		}
+		if ed.Entry.Size() > ed.cache.MaxBytes() {
+			return proto.TooLarge
+		}
+		if st := r.secure(ed, old, now); st != proto.OK {
+			return st
+		}
+		if !ed.fits(old) {
+			return needsRoom
+		}
+	}
+	return proto.OK
+}
+
+// commit installs and logs prepared edits as one write, and voids the loads of their keys.
+func (r *Range) commit(edits []edit, id uint64, now clock.Time) {
+	rec := proto.Record{Kind: proto.RecordWrite, Offset: r.log.Offset() + 1, ID: id, First: edits[0].Change}
+	for i := 1; i < len(edits); i++ {
+		rec.Rest = append(rec.Rest, edits[i].Change)
+	}
+	r.install(edits, rec.Offset)
+	for i := 0; i < len(edits) && !r.loads.Empty(); i++ {
+		r.env.loadsEnded(r.loads.End(edits[i].Key, false))
+	}
+	r.append(&rec, now)
+}
+
+// remove removes an entry that no caller named, and tells the followers.
+func (r *Range) remove(c *Cache, en *store.Entry, now clock.Time) {
+	c.Store.Remove(r.data(), en.Key())
+	r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: c.Key(en.Key())}}, now)
+}
+
+// unlatch takes the lock, and releases latches that the caller holds.
+func (r *Range) unlatch(keys ...string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.latches.release(keys...)
+}
+
+// unblock waits for the peers that st says stand in the way of edits. The caller
+// holds the keys' latches, and no range's lock.
+func (n *Node) unblock(ctx context.Context, deadline clock.Time, r *Range, st proto.Status, edits []edit) proto.Status {
+	if st == needsCredit {
+		return n.findCredit(ctx, deadline, edits)
+	}
+	for i := range edits {
+		if !r.revokeLatched(ctx, deadline, edits[i].cache, edits[i].Key) {
+			return proto.Retry
+		}
+	}
+	return proto.OK
+}

@@ -1,0 +1,138 @@
+package shard
+
+import (
+	"errors"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/quota"
+	"github.com/shoalcache/shoal/internal/store"
+	"github.com/shoalcache/shoal/replicate"
+)
+
+// These say why an attempt has to wait. They never leave the owner.
+const (
+	latched proto.Status = iota + 128
+	leased
+	needsRoom
+	needsCredit
+)
+
+func waits(st proto.Status) bool { return st >= latched }
+
+// edit is a change on its way into the store, with what has been set aside for it.
+type edit struct {
+	proto.Change
+	cache   *Cache
+	room    store.Room // reserved in the store
+	taken   store.Room // from the ledger of entries that cannot be evicted
+	lacks   store.Room // what the last attempt was short of
+	replica *Link      // which has to reserve that, unless it is short here
+}
+
+func removal(c *Cache, key string) edit { return edit{cache: c, Change: proto.Change{Key: c.Key(key)}} }
+
+// fits reports whether there is room for the edit without evicting.
+func (ed *edit) fits(old *store.Entry) bool {
+	need := store.Need(old, ed.Entry)
+	if ed.room.Covers(need) {
+		return true
+	}
+	ed.releaseRoom()
+	if ed.cache.Store.TryReserve(need) {
+		ed.room = need
+		return true
+	}
+	return false
+}
+
+func (ed *edit) releaseRoom() {
+	if !ed.room.IsZero() {
+		ed.cache.Store.Release(ed.room)
+		ed.room = store.Room{}
+	}
+}
+
+// release gives back whatever the edits did not use.
+func release(edits []edit) {
+	for i := range edits {
+		ed := &edits[i]
+		if ed.releaseRoom(); !ed.taken.IsZero() {
+			ed.cache.withLedger(func(l *quota.Ledger[*Link]) { l.Release(ed.taken) })
+			ed.taken = store.Room{}
+		}
+	}
+}
+
+// withRoom calls step under the lock until it no longer says needsRoom, and evicts
+// in between, with no lock held. If that fails it also returns the index of the edit
+// that did not fit, and otherwise -1. The caller does not hold the lock.
+func (r *Range) withRoom(edits []edit, now clock.Time, step func(now clock.Time) proto.Status) (_ proto.Status, unfit int) {
+	for ; ; now = r.env.Clock.Now() {
+		r.mu.Lock()
+		st := step(now)
+		r.mu.Unlock()
+		if st != needsRoom {
+			return st, -1
+		}
+		if st, unfit := r.makeRoom(edits); st != proto.OK {
+			return st, unfit
+		}
+	}
+}
+
+// makeRoom reserves each cache's room in one piece, since a writer that waited for
+// more while holding some could be waiting for itself.
+func (r *Range) makeRoom(edits []edit) (_ proto.Status, unfit int) {
+	for i := range edits {
+		ed := &edits[i]
+		ed.releaseRoom()
+		if ed.lacks = (store.Room{}); ed.Entry != nil {
+			ed.lacks = store.Need(ed.cache.Store.Get(r.data(), ed.Key.Name), ed.Entry)
+		}
+	}
+	for i := range edits {
+		c, rest := edits[i].cache, edits[i:]
+		if edits[i].lacks.IsZero() {
+			continue
+		}
+		var sum store.Room
+		for j := range rest {
+			if rest[j].cache == c {
+				sum = sum.Plus(rest[j].lacks)
+			}
+		}
+		if err := c.Store.Reserve(sum); errors.Is(err, store.ErrTooLarge) {
+			return proto.TooLarge, i
+		} else if err != nil {
+			return proto.Full, i
+		}
+		for j := range rest {
+			if ed := &rest[j]; ed.cache == c {
+				ed.room, ed.lacks = ed.lacks, store.Room{}
+			}
+		}
+	}
+	return proto.OK, -1
+}
+
+// install puts edits that fit into the store, all at once as readers see it.
+func (r *Range) install(edits []edit, version replicate.Offset) {
+	several := len(edits) > 1
+	if several {
+		r.env.access[r.id].Add(accessCommitting)
+	}
+	for i := range edits {
+		ed := &edits[i]
+		if ed.Entry == nil {
+			ed.cache.Store.Remove(r.data(), ed.Key.Name)
+			continue
+		}
+		ed.Entry.SetVersion(uint64(version))
+		ed.cache.Store.Put(r.data(), ed.Entry, &ed.room)
+		ed.cache.Meter.Stored(ed.Key.Name, ed.Size())
+	}
+	if several {
+		r.env.access[r.id].Add(accessStep - accessCommitting)
+	}
+}

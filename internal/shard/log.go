@@ -1,0 +1,122 @@
+package shard
+
+import (
+	"context"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/disk"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/replication"
+	"github.com/shoalcache/shoal/internal/slot"
+)
+
+// append adds a record to the owner's log, for the disk and the followers. Its
+// offset is the next, unless it has one.
+func (r *Range) append(rec *proto.Record, now clock.Time) {
+	if rec.Range, rec.Logged = r.id, now; rec.Offset == 0 {
+		rec.Offset = r.log.Offset() + 1
+	}
+	r.log.Advance(rec, now)
+	r.env.save(rec)
+	held := r.backlog
+	r.leader.Append(rec)
+	// Only ranges with more than their share give way, and never for their
+	// newest record alone, so one flood does not cost every range its replica.
+	if t, size := &r.env.Totals, r.leader.Backlog()-held; size > 0 && rec.Kind != proto.RecordNote {
+		if total := t.Backlog.Load(); total+size > t.backlogLimit.Load() && held > total/slot.Ranges {
+			r.leader.Shed()
+			r.env.Wake()
+		}
+	}
+	r.dispatch(now)
+}
+
+func (r *Range) appendNote(n proto.Note, now clock.Time) {
+	r.append(&proto.Record{Kind: proto.RecordNote, Note: &n}, now)
+}
+
+// dispatch does the work that the leader has ready. It follows every event of the leader's.
+func (r *Range) dispatch(now clock.Time) {
+	r.account()
+	if mark, ok := r.leader.NextMark(); ok {
+		logged := mark                               // so that only a mark which exists is allocated
+		r.appendNote(proto.Note{Mark: &logged}, now) // which dispatches the rest
+		return
+	}
+	for l, ok := r.leader.NextDrop(); ok; l, ok = r.leader.NextDrop() {
+		l.queue.drop(r.id)
+	}
+	for p := range r.leader.Due {
+		if p.Link.queue.add(stream{r.id, p}); p.Probing() {
+			p.Link.queue.hurry.Send()
+		}
+	}
+}
+
+// ack is what a write still waits for once it has been applied. The zero value is nothing.
+type ack struct {
+	waiter *replication.AckWaiter
+	saved  disk.Seq // what must be on this node's disk
+	alone  bool     // it wants replicas of a lone node
+}
+
+// ackFor returns the wait for the log so far: for so many replicas, and perhaps
+// for all that are or should be in sync.
+func (r *Range) ackFor(replicas int, all bool) (a ack) {
+	e := r.env
+	if e.Config.SyncAlways {
+		a.saved = (*e.disk.Load()).Last()
+	}
+	if e.Config.Lone {
+		a.alone = replicas > 0
+	} else if replicas > 0 || all || e.Config.SyncAlways {
+		a.waiter = r.leader.Await(replication.Requirement{Replicas: replicas, All: all || e.Config.SyncAlways, Strict: all})
+	}
+	for i := 0; a.waiter != nil && i < len(r.leader.Followers()); i++ {
+		if l := r.leader.Followers()[i].Link; l != nil {
+			l.queue.hurry.Send()
+		}
+	}
+	return a
+}
+
+// confirm waits for the ack of a write that ended in st, and returns its final
+// status. The caller does not hold the lock.
+func (r *Range) confirm(ctx context.Context, deadline clock.Time, st proto.Status, a ack) proto.Status {
+	e := r.env
+	if st != proto.OK {
+		return st
+	}
+	if a.alone {
+		return proto.Alone
+	}
+	if w := a.waiter; w != nil {
+		if !e.Await(ctx, deadline, w.Done) {
+			r.mu.Lock()
+			r.leader.Abandon(w)
+			r.mu.Unlock()
+		}
+		// "Every replica" is no promise if they were all lost with the quorum.
+		if !w.Met() || w.All && e.Config.Quorum > 1 && !e.Valid(e.Clock.Now()) {
+			return proto.Unconfirmed
+		}
+	}
+	if a.saved != 0 && (*e.disk.Load()).Wait(ctx, deadline, a.saved) != nil {
+		if ctx.Err() != nil {
+			return proto.Unconfirmed
+		}
+		return proto.Unsaved
+	}
+	return proto.OK
+}
+
+// replicasWithinLag counts the replicas that MinReplicas counts.
+func (r *Range) replicasWithinLag(now clock.Time) (n int) {
+	cfg := &r.env.Config
+	for _, p := range r.leader.Followers() {
+		if l := p.Link; p.Synced() && l != nil && max(l.queue.lag(now), now.Sub(l.Heard())-cfg.LeaseTerm()) <= cfg.MaxLag {
+			n++
+		}
+	}
+	return n
+}

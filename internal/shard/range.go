@@ -1,0 +1,163 @@
+package shard
+
+import (
+	"sync"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/lease"
+	"github.com/shoalcache/shoal/internal/loading"
+	"github.com/shoalcache/shoal/internal/ownership"
+	"github.com/shoalcache/shoal/internal/prefetch"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/replication"
+	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
+)
+
+// Range is a node's state for one range, in every cache: one of each state
+// machine, under one lock. Its exported methods take the lock, and the others
+// need the caller to hold it, unless they say otherwise.
+type Range struct {
+	env *env
+	id  slot.Range
+
+	// mu is the range's lock. It is also held for every change to the range's tables.
+	mu  sync.Mutex
+	log replication.Log
+	own ownership.State
+
+	// As owner.
+	leader      replication.Leader[*Link]
+	backlog     int64          // of leader, as last added to the node's total
+	unlogged    []proto.Change // evictions made while writes were paused
+	latches     latches[string]
+	grantor     lease.Grantor
+	revocations []*pendingRevocation
+	loads       loading.Table
+
+	// As replica.
+	follower replication.Follower[*Link]
+
+	// As a caller of another owner.
+	holder  *lease.Holder
+	updates latches[proto.Key] // this process's calls to Update
+}
+
+// ID returns the range's number.
+func (r *Range) ID() slot.Range { return r.id }
+
+func (r *Range) data() store.Part { return store.Data(r.id) }
+func (r *Range) near() store.Part { return store.Near(r.id) }
+
+// prefetch starts to fetch what a write to key will touch. It needs no lock.
+func (r *Range) prefetch(c *Cache, part store.Part, key string) {
+	prefetch.ToWrite(&r.mu)
+	prefetch.Struct(r)
+	c.Store.PrefetchAccounts(part)
+	c.Store.Prefetch(part, key, store.ToReplace)
+}
+
+// serves reports whether this node answers reads of the range. It needs no lock.
+func (r *Range) serves() bool { return r.env.Owns(r.id) }
+
+// writable reports whether it takes writes too.
+func (r *Range) writable(now clock.Time) bool {
+	return r.serves() && r.own.Writable() && r.env.Valid(now)
+}
+
+// publish brings the access word in line with the state machines.
+func (r *Range) publish() {
+	var flags uint32
+	switch {
+	case r.env.stopped.Load():
+	case r.own.Serves():
+		flags = accessOwner
+	case r.own.Role() == ownership.Replica && !r.own.Fenced() && r.follower.Readable(r.env.Route(r.id)):
+		flags = accessReplica
+	}
+	word := &r.env.access[r.id]
+	if old := word.Load(); old%accessStep != flags {
+		word.Store(old - old%accessStep + accessStep + flags)
+	}
+}
+
+// become changes the role, and ends whatever belonged to the old one.
+func (r *Range) become(role ownership.Role, leader *Link) {
+	if r.own.Role() == ownership.Owner {
+		r.leader.Resign()
+		r.account()
+		r.env.loadsEnded(r.loads.EndAll(nil)...)
+		r.loads, r.unlogged = loading.Table{}, nil
+	}
+	r.own.Become(role)
+	r.follower.Follow(leader)
+	r.publish()
+	for _, c := range r.env.Caches() {
+		c.Store.SetReplica(r.id, leader != nil)
+	}
+}
+
+// discard forgets this node's copy.
+func (r *Range) discard() {
+	if r.own.Role() == ownership.None {
+		return
+	}
+	r.become(ownership.None, nil)
+	for _, c := range r.env.Caches() {
+		c.Store.Clear(r.data())
+	}
+	r.log.Reset()
+	r.env.save(&proto.Record{Kind: proto.RecordDrop, Range: r.id})
+}
+
+// account brings the node's total backlog up to date with the range's.
+func (r *Range) account() {
+	if grown := r.leader.Backlog() - r.backlog; grown != 0 {
+		r.backlog += grown
+		r.env.Totals.Backlog.Add(grown)
+	}
+}
+
+// dropNearCopies gives up the range's near copies in every cache.
+func (r *Range) dropNearCopies() {
+	if r.holder.Clear() {
+		for _, c := range r.env.Caches() {
+			c.Store.Clear(r.near())
+		}
+	}
+}
+
+// SetRoute says on which link calls reach the owner, and whether the claims agree
+// that the owner is this node.
+func (r *Range) SetRoute(to *Link, mine bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.env.stopped.Load() {
+		to = nil
+	}
+	if via := &r.env.routes[r.id]; via.Load() != to {
+		via.Store(nil)
+		r.dropNearCopies() // their leases came over the old link
+		via.Store(to)
+	}
+	r.own.SetUndisputed(mine)
+	r.publish()
+}
+
+// SetQuarantine stops the range from serving if it is owned, or lets it go on.
+// Near copies go too, as their owners may have been replaced.
+func (r *Range) SetQuarantine(on bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.own.SetQuarantine(on); on {
+		r.dropNearCopies()
+	}
+	r.publish()
+}
+
+// Role returns what the node holds of the range.
+func (r *Range) Role() ownership.Role {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.own.Role()
+}

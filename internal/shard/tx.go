@@ -1,0 +1,193 @@
+package shard
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/proto"
+)
+
+// maxTxBytes bounds what one call may write, as it travels as one record.
+const maxTxBytes = 40 << 20
+
+type txState uint8
+
+const (
+	txWaiting txState = iota
+	txRunning
+	txOver
+)
+
+// Tx is a function's view of its keys. It holds their latches, so nothing else
+// writes them, and keeps its writes to itself until the function returns.
+// txcommit.go has the steps that its runner takes it through.
+type Tx struct {
+	node       *Node
+	r          *Range
+	keys       []string // as the caller gave them
+	sorted     []string // each once
+	options    proto.Options
+	latched    bool
+	began      clock.Time
+	offset     uint64 // of the range's log then
+	generation uint64
+
+	mu        sync.Mutex // the function may leak its Tx to other goroutines
+	state     txState
+	edits     []edit
+	edited    map[proto.Key]int // indexes into edits, once there are many
+	bytes     int
+	allCopies bool
+	wake      <-chan struct{}
+	parkFor   time.Duration
+
+	returned, committed proto.Status
+	ack                 ack
+	oneEdit             [1]edit
+}
+
+// Keys returns the call's keys. The caller must not change them.
+func (tx *Tx) Keys() []string { return tx.keys }
+
+// Now returns the owner's wall clock, as it was when the function began.
+func (tx *Tx) Now() time.Time { return time.Unix(0, int64(tx.began)+tx.node.wallShift.Load()) }
+
+// Options returns the call's options.
+func (tx *Tx) Options() proto.Options {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	return tx.options
+}
+
+// Token returns a number greater than any that an earlier call which wrote one
+// of these keys was given, across changes of owner too.
+func (tx *Tx) Token() uint64 { return tx.offset + 1 }
+
+// WaitForCopies makes the call return only once every replica that is in sync
+// holds the range's log up to and including this call's writes.
+func (tx *Tx) WaitForCopies() {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	tx.allCopies = true
+}
+
+// Park holds the call's reply back, with its latches released, until wake is
+// ready, d has passed or the range moves.
+func (tx *Tx) Park(wake <-chan struct{}, d time.Duration) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	tx.wake, tx.parkFor = wake, d
+}
+
+// check refuses an access that the Tx does not cover. The caller holds tx.mu.
+func (tx *Tx) check(c *Cache, key string) error {
+	if tx.state != txRunning {
+		return errors.New("shoal: a Tx was used after its function had ended; do all the work before returning")
+	}
+	if tx.node.Cache(c.ID) != c {
+		return fmt.Errorf("shoal: cache %q belongs to another node than the function; declare both on the same one", c.Name)
+	}
+	if _, named := slices.BinarySearch(tx.sorted, key); !named {
+		return fmt.Errorf("%w (and it may touch only those given to Call, which %.64q was not)", proto.ErrCrossSlot, key)
+	}
+	return nil
+}
+
+// find returns the index of key's edit, or -1.
+func (tx *Tx) find(key proto.Key) int {
+	if tx.edited == nil {
+		return slices.IndexFunc(tx.edits, func(ed edit) bool { return ed.Key == key })
+	}
+	if i, ok := tx.edited[key]; ok {
+		return i
+	}
+	return -1
+}
+
+// current returns what key holds as the function sees it.
+func (tx *Tx) current(c *Cache, key string) Item {
+	if i := tx.find(c.Key(key)); i >= 0 {
+		it := itemOf(tx.edits[i].Entry, tx.began, 0)
+		if it.Entry != nil {
+			it.Version = tx.Token()
+		}
+		return it
+	}
+	en := c.Store.Get(tx.r.data(), key)
+	if en != nil {
+		c.Store.Touch(en, tx.began)
+	}
+	return itemOf(en, tx.began, 0)
+}
+
+// Get reads a key.
+func (tx *Tx) Get(c *Cache, key string) (Item, error) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if err := tx.check(c, key); err != nil {
+		return Item{}, err
+	}
+	it := tx.current(c, key)
+	tx.node.CountRead(c, key, &it, 0)
+	return it, nil
+}
+
+// Peek returns the encoded value of a key in the named cache, and the time until
+// its deadline. It returns false if the key is absent, and counts no hit or miss.
+func (tx *Tx) Peek(cache, key string) (value string, left time.Duration, ok bool) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	c := tx.node.Cache(proto.CacheIDOf(cache))
+	if c == nil || tx.check(c, key) != nil {
+		return "", 0, false
+	}
+	if it := tx.current(c, key); it.Hit() {
+		return it.Value, it.Left, true
+	}
+	return "", 0, false
+}
+
+// Write buffers a Put or a Remove.
+func (tx *Tx) Write(c *Cache, m *proto.Mutation) error {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if err := tx.check(c, m.Key); err != nil {
+		return err
+	}
+	ed := removal(c, m.Key)
+	if m.Kind == proto.Put {
+		var old Item
+		if m.KeepTTL {
+			old = tx.current(c, m.Key)
+		}
+		if !old.Hit() {
+			old.Entry = nil
+		}
+		ed.build(m, m.Value, old.Entry, tx.began)
+	}
+	const perEdit = 64
+	i, bytes := tx.find(ed.Key), tx.bytes+perEdit+ed.Size()
+	if i >= 0 {
+		bytes -= perEdit + tx.edits[i].Size()
+	}
+	if bytes > maxTxBytes {
+		return fmt.Errorf("%w (one call may write %d MiB in all)", proto.ErrTooLarge, maxTxBytes>>20)
+	}
+	tx.bytes, tx.options.Replicas = bytes, max(tx.options.Replicas, m.Replicas)
+	if i >= 0 {
+		tx.edits[i] = ed
+		return nil
+	}
+	const few = 8
+	if tx.edits = append(tx.edits, ed); len(tx.edits) == few {
+		tx.edited = map[proto.Key]int{}
+	}
+	for i := len(tx.edited); tx.edited != nil && i < len(tx.edits); i++ {
+		tx.edited[tx.edits[i].Key] = i
+	}
+	return nil
+}

@@ -1,0 +1,199 @@
+package shard
+
+import (
+	"math"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/lease"
+	"github.com/shoalcache/shoal/internal/prefetch"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
+)
+
+// This file is a write's critical section on the owner; wait.go has the waits around it.
+
+// Write is a mutation on its owner, with its result and its scratch space.
+type Write struct {
+	proto.Mutation
+	Cache  *Cache
+	From   *Link // nil if the caller is on this node
+	Result proto.Result
+
+	delayed  bool         // it has waited here, so a repeat may have overtaken it
+	revoking *store.Entry // the entry to be replaced, once its leases are being revoked
+	holders  lease.Mask   // who has yet to give them up
+	ack      ack
+	edits    [1]edit
+}
+
+// Prompt reports whether m can be answered the moment that it is applied.
+func (n *Node) Prompt(m *proto.Mutation) bool {
+	return m.Replicas == 0 && m.Ticket == 0 && !n.Config.SyncAlways && !n.congested()
+}
+
+// Prefetch starts to fetch what a write to key will touch on this node.
+func (n *Node) Prefetch(c *Cache, id slot.Range, m *proto.Mutation) {
+	prefetch.String(m.Value)
+	part := store.Near(id)
+	if n.Owns(id) {
+		part = store.Data(id)
+	}
+	n.ranges[id].prefetch(c, part, m.Key)
+}
+
+// TryApply applies a Prompt write, evicting if it must. It reports false if the
+// write has to wait for its key or for a peer.
+func (n *Node) TryApply(id slot.Range, w *Write) bool {
+	n.tryApply(&n.ranges[id], w, false)
+	return !waits(w.Result.Status)
+}
+
+// tryApply sets w's status. hasLatch says that the caller holds the key's latch.
+func (n *Node) tryApply(r *Range, w *Write, hasLatch bool) {
+	now := n.Clock.Now()
+	if ed := &w.edits[0]; !w.Plain() || ed.Entry == nil {
+		if *ed = removal(w.Cache, w.Key); w.Plain() {
+			w.Cache.Store.PrefetchEntry(r.data(), w.Key, store.ToReplace)
+			ed.build(&w.Mutation, w.Value, nil, now) // the usual entry is made once, outside the lock
+		}
+	}
+	w.Result.Status, _ = r.withRoom(w.edits[:], now, func(now clock.Time) proto.Status { return n.apply(r, w, hasLatch, now) })
+	release(w.edits[:])
+}
+
+// apply checks, prepares, installs and logs w, under the range's lock.
+func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.Status {
+	switch {
+	case !r.writable(now):
+		return proto.Retry
+	case w.Kind >= proto.AcquireLoad:
+		return r.applyLoadLease(w, now)
+	case !hasLatch && r.latches.held(w.Key):
+		return latched
+	case w.ID != 0 && (w.Resent || w.delayed) && r.log.Applied(w.ID):
+		w.ack = r.ackFor(w.Replicas, false)
+		return proto.OK
+	}
+	if w.revoking != nil && w.holders == 0 {
+		setMarks(w.revoking, lease.Revoking) // its holders have all given it up
+	}
+	if !w.Plain() {
+		if st := n.evaluate(r, w, now); st != proto.OK {
+			return st
+		}
+	}
+	if st := r.prepare(w.edits[:], now); st != proto.OK {
+		if st == leased && !hasLatch && w.revoking == nil && (w.Plain() || w.Kind == proto.Remove) {
+			r.beginRevoking(w)
+		}
+		return st
+	}
+	if w.Kind == proto.Fill {
+		r.env.loadsEnded(r.loads.End(w.Cache.Key(w.Key), w.Absent))
+	}
+	r.commit(w.edits[:], w.ID, now)
+	w.ack = r.ackFor(w.Replicas, false)
+	return proto.OK
+}
+
+// beginRevoking lets a write that has no condition revoke its key's leases without
+// taking the latch. A tombstone's holders are not in the entry, so they need the latch.
+func (r *Range) beginRevoking(w *Write) {
+	if en := w.Cache.Store.Get(r.data(), w.Key); en != nil && !r.grantor.HasTombstones() {
+		w.revoking, w.holders = en, marksOf(en).Holders()&r.grantor.Any()
+		setMarks(en, marksOf(en)|lease.Revoking)
+	}
+}
+
+func (r *Range) applyLoadLease(w *Write, now clock.Time) proto.Status {
+	var from lease.Mask
+	if w.From != nil {
+		from = w.From.mask
+	}
+	current := itemOf(w.Cache.Store.Get(r.data(), w.Key), now, 0)
+	result, ending := r.loads.Apply(w.Cache.Key(w.Key), &w.Mutation, &current.Item, from, now)
+	r.env.loadsEnded(ending)
+	w.Result = result
+	return result.Status
+}
+
+// evaluate checks w's condition against the key's entry, and makes its edit.
+func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
+	key, found := w.Cache.Key(w.Key), w.Cache.Store.Get(r.data(), w.Key)
+	old, version := found, uint64(0)
+	if old != nil && old.Fresh(now) {
+		version = old.Version()
+	} else {
+		old = nil
+	}
+	value := w.Value
+	switch {
+	case w.Kind == proto.Remove:
+		return proto.OK
+	case w.Kind == proto.PutIfAbsent && old != nil,
+		w.Kind == proto.Swap && version != w.Expect,
+		w.Kind == proto.Fill && !r.loads.Holds(key, w.Expect):
+		return proto.Refused
+	case w.Kind == proto.Fill && w.TTL < 0 && found == nil:
+		r.env.loadsEnded(r.loads.End(key, w.Absent))
+		return proto.Refused
+	case w.Kind == proto.Expire && old == nil:
+		return proto.Miss
+	case w.Kind == proto.Expire:
+		value, w.LoadTime = old.Value(), old.Attrs().LoadTime
+	case w.Kind == proto.Add:
+		var st proto.Status
+		if value, st = n.add(w, old); st != proto.OK {
+			return st
+		}
+	}
+	w.edits[0].build(&w.Mutation, value, old, now)
+	return proto.OK
+}
+
+func (n *Node) add(w *Write, old *store.Entry) (string, proto.Status) {
+	var was int64
+	if old != nil {
+		var err error
+		if was, err = n.integers.Decode(old.Value()); err != nil {
+			return "", proto.Undecodable
+		}
+	}
+	if w.Number > 0 && was > math.MaxInt64-w.Number || w.Number < 0 && was < math.MinInt64-w.Number {
+		return "", proto.Overflow
+	}
+	w.Result.Number = was + w.Number
+	sum, _ := n.integers.Append(nil, w.Result.Number) // an integer always encodes
+	return proto.View(sum), proto.OK
+}
+
+// build makes the entry with which m replaces old, which is fresh or nil.
+func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clock.Time) {
+	a := store.Attrs{Absent: m.Absent}
+	switch {
+	case m.KeepTTL && old != nil:
+		a.Deadline = old.Deadline()
+	case m.TTL < 0:
+		ed.Entry = nil
+		return
+	case m.TTL > 0:
+		a.Deadline = now.Add(m.TTL)
+	}
+	if a.Deadline != 0 && !m.Absent {
+		a.Grace, a.LoadTime = m.Grace, m.LoadTime
+	}
+	ed.Entry = ed.cache.newEntry(m.Key, value, a)
+	ed.Key.Name = ed.Entry.Key()
+}
+
+// Oversized reports whether m would store an entry that is over the cache's whole budget.
+func (n *Node) Oversized(c *Cache, m *proto.Mutation) bool {
+	// Only a large value is worth building an entry for, to learn its size.
+	if m.Kind != proto.Put || int64(len(m.Key)+len(m.Value))+256 <= c.MaxBytes()/2 {
+		return false
+	}
+	ed := removal(c, m.Key)
+	ed.build(m, m.Value, nil, n.Clock.Now())
+	return ed.Entry != nil && ed.Entry.Size() > c.MaxBytes()
+}
