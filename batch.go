@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
 // GetMany returns the values of those keys that have one. It sends one message to
@@ -29,9 +29,9 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 // SetMany stores every item. It is not atomic: if a key or value is over the
 // limits nothing is stored, but after any other error some items may have been.
 func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...WriteOption) error {
-	w := engine.Write{Kind: engine.Put}
-	c.cfg.prepare(&w, gather(engine.Options{}, opts))
-	writes := make([]engine.Write, 0, len(items))
+	w := proto.Mutation{Kind: proto.Put}
+	c.cfg.prepare(&w, gather(proto.Options{}, opts))
+	writes := make([]proto.Mutation, 0, len(items))
 	for key, v := range items {
 		value, err := c.values.borrow(v)
 		if err != nil {
@@ -45,10 +45,10 @@ func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...Writ
 
 // DeleteMany removes every key. Like [Cache.SetMany] it is not atomic.
 func (c *Cache[V]) DeleteMany(ctx context.Context, keys []string, opts ...WriteOption) error {
-	replicas := gather(engine.Options{}, opts).Replicas
-	writes := make([]engine.Write, len(keys))
+	replicas := gather(proto.Options{}, opts).Replicas
+	writes := make([]proto.Mutation, len(keys))
 	for i, key := range keys {
-		writes[i] = engine.Write{Kind: engine.Remove, Key: key, Replicas: replicas}
+		writes[i] = proto.Mutation{Kind: proto.Remove, Key: key, Replicas: replicas}
 	}
 	return c.raw.WriteMany(ctx, writes)
 }

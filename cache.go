@@ -9,6 +9,8 @@ import (
 
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 )
 
 // Cache is a typed view of one cluster-wide cache. A key is any string of up to
@@ -38,15 +40,15 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 	}
 	// A reserved name may be declared twice, and so perhaps with two types.
 	shared := cd.Kind() == codec.Flat || cfg.Immutable && cd.Kind() >= codec.Bytes
-	shared = shared && !strings.HasPrefix(name, engine.Reserved)
+	shared = shared && !strings.HasPrefix(name, proto.Reserved)
 	raw, err := n.engine.Declare(
-		engine.Settings{Name: name, MaxBytes: cfg.MaxBytes, MaxEntries: int64(cfg.MaxEntries), Policy: cfg.Policy},
-		engine.Reading{Near: !cfg.DisableNear, Replicas: cfg.ReadReplicas, Boxed: shared},
+		proto.Settings{Name: name, MaxBytes: cfg.MaxBytes, MaxEntries: int64(cfg.MaxEntries), Policy: cfg.Policy},
+		shard.Reading{Near: !cfg.DisableNear, Replicas: cfg.ReadReplicas, Boxed: shared},
 	)
 	if err != nil {
 		return nil, err
 	}
-	return &Cache[V]{raw: raw, cfg: cfg, values: values[V]{codec: cd, kind: cd.Kind(), shared: shared, store: raw.Store()}}, nil
+	return &Cache[V]{raw: raw, cfg: cfg, values: values[V]{codec: cd, kind: cd.Kind(), shared: shared, store: raw.Local.Store}}, nil
 }
 
 // Get returns key's value, or [ErrNotFound].
@@ -67,35 +69,36 @@ func (c *Cache[V]) Get(ctx context.Context, key string) (V, error) {
 
 // Set stores v under key. Once it has returned, no node serves the old value.
 func (c *Cache[V]) Set(ctx context.Context, key string, v V, opts ...WriteOption) error {
-	_, err := c.put(ctx, engine.Put, key, v, opts)
+	_, err := c.put(ctx, proto.Put, key, v, opts)
 	return err
 }
 
 // SetIfAbsent stores v unless key has a value, and reports whether it did.
 func (c *Cache[V]) SetIfAbsent(ctx context.Context, key string, v V, opts ...WriteOption) (bool, error) {
-	return c.put(ctx, engine.PutIfAbsent, key, v, opts)
+	return c.put(ctx, proto.PutIfAbsent, key, v, opts)
 }
 
-func (c *Cache[V]) put(ctx context.Context, kind engine.Kind, key string, v V, opts []WriteOption) (bool, error) {
+func (c *Cache[V]) put(ctx context.Context, kind proto.Kind, key string, v V, opts []WriteOption) (bool, error) {
 	value, err := c.values.borrow(v)
 	if err != nil {
 		return false, err
 	}
-	w := engine.Write{Kind: kind, Key: key, Value: value}
-	c.cfg.prepare(&w, gather(engine.Options{}, opts))
-	err = c.raw.Write(ctx, &w)
-	return err == nil && w.Applied(), err
+	w := proto.Mutation{Kind: kind, Key: key, Value: value}
+	c.cfg.prepare(&w, gather(proto.Options{}, opts))
+	res, err := c.raw.Write(ctx, &w)
+	return err == nil && res.Status == proto.OK, err
 }
 
 // Delete removes key, and voids any load of it that is under way. It returns nil
 // if the key was absent.
 func (c *Cache[V]) Delete(ctx context.Context, key string, opts ...WriteOption) error {
-	return c.raw.Write(ctx, &engine.Write{Kind: engine.Remove, Key: key, Replicas: gather(engine.Options{}, opts).Replicas})
+	_, err := c.raw.Write(ctx, &proto.Mutation{Kind: proto.Remove, Key: key, Replicas: gather(proto.Options{}, opts).Replicas})
+	return err
 }
 
 // TTL returns how long key has left to live, 0 if it never expires, or [ErrNotFound].
 func (c *Cache[V]) TTL(ctx context.Context, key string) (time.Duration, error) {
-	item, err := c.raw.Read(ctx, key, engine.ReadNoValue)
+	item, err := c.raw.Read(ctx, key, proto.ReadNoValue)
 	if err == nil && !item.Hit() {
 		return 0, ErrNotFound
 	}
@@ -105,7 +108,8 @@ func (c *Cache[V]) TTL(ctx context.Context, key string) (time.Duration, error) {
 // Expire gives key ttl to live from now, or returns [ErrNotFound]. Zero means for
 // ever, and a negative duration removes the key.
 func (c *Cache[V]) Expire(ctx context.Context, key string, ttl time.Duration) error {
-	return c.raw.Write(ctx, &engine.Write{Kind: engine.Expire, Key: key, TTL: ttl, Grace: c.cfg.StaleFor})
+	_, err := c.raw.Write(ctx, &proto.Mutation{Kind: proto.Expire, Key: key, TTL: ttl, Grace: c.cfg.StaleFor})
+	return err
 }
 
 // Keys yields the keys with the given prefix, from the whole cluster and in no

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/evict"
-	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
 // CacheConfig describes a cache on one node. Nodes may differ, as they do in a
@@ -86,8 +86,8 @@ func checkDeclaration(n *Node, what, name string) error {
 	if n == nil || n.engine == nil {
 		return fmt.Errorf("shoal: a %s needs a node; make one with New", what)
 	}
-	if name == "" || len(name) > engine.MaxName {
-		return fmt.Errorf("shoal: a %s's name has %d bytes; use 1 to %d", what, len(name), engine.MaxName)
+	if name == "" || len(name) > proto.MaxName {
+		return fmt.Errorf("shoal: a %s's name has %d bytes; use 1 to %d", what, len(name), proto.MaxName)
 	}
 	return nil
 }

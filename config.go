@@ -16,6 +16,7 @@ import (
 	"github.com/shoalcache/shoal/internal/engine"
 	"github.com/shoalcache/shoal/internal/membership"
 	"github.com/shoalcache/shoal/internal/port"
+	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/slot"
 )
 
@@ -101,7 +102,7 @@ func (cfg Config) check() (engine.Config, error) {
 		Dir: cfg.Dir, Logger: cmp.Or(cfg.Logger, slog.Default()),
 	}
 	p := problems{of: "Config"}
-	p.require(len(c.Name) <= engine.MaxName, "Name", "has %d bytes; keep it within %d", len(c.Name), engine.MaxName)
+	p.require(len(c.Name) <= proto.MaxName, "Name", "has %d bytes; keep it within %d", len(c.Name), proto.MaxName)
 	p.require(len(c.Cluster) <= maxLabel, "Cluster", "has %d bytes; keep it within %d", len(c.Cluster), maxLabel)
 	p.require(len(c.Zone) <= maxLabel, "Zone", "has %d bytes; keep it within %d", len(c.Zone), maxLabel)
 	p.require(c.Copies > 0 && c.Copies <= maxCopies, "Copies", "is %d; use 1 to %d, or 0 for the default", c.Copies, maxCopies)

@@ -1,37 +1,37 @@
 package shoal
 
-import "github.com/shoalcache/shoal/internal/engine"
+import "github.com/shoalcache/shoal/internal/proto"
 
 // Match these with [errors.Is]; they are the same whichever node owns the key.
 // When the context ended a call, its error matches the context's too.
 var (
 	// ErrNotFound reports a miss. A loader returns it to say that the source has
 	// no such record.
-	ErrNotFound = engine.ErrNotFound
+	ErrNotFound = proto.ErrNotFound
 	// ErrClosed reports a call before Start, or after Close or Shutdown.
-	ErrClosed = engine.ErrClosed
+	ErrClosed = proto.ErrClosed
 	// ErrTooLarge reports a key over 65,535 bytes, a value over 32 MiB once
 	// encoded, or an entry over its cache's whole budget.
-	ErrTooLarge = engine.ErrTooLarge
+	ErrTooLarge = proto.ErrTooLarge
 	// ErrFull reports that the budget is spent and the policy may evict nothing.
-	ErrFull = engine.ErrFull
+	ErrFull = proto.ErrFull
 	// ErrDecode reports stored bytes that are not a value of the cache's type.
-	ErrDecode = engine.ErrDecode
+	ErrDecode = proto.ErrDecode
 	// ErrCrossSlot reports a function's keys that lie in different slots, or a
 	// function that touched a key which its call did not name.
-	ErrCrossSlot = engine.ErrCrossSlot
+	ErrCrossSlot = proto.ErrCrossSlot
 	// ErrUnknownFunc reports that the keys' owner has not declared the function.
 	// Nothing ran.
-	ErrUnknownFunc = engine.ErrUnknownFunc
+	ErrUnknownFunc = proto.ErrUnknownFunc
 	// ErrUnavailable reports that no owner answered in time. Nothing was applied.
-	ErrUnavailable = engine.ErrUnavailable
+	ErrUnavailable = proto.ErrUnavailable
 	// ErrNoQuorum reports that this node reaches fewer than [Config.Quorum]
 	// members. Nothing was applied.
-	ErrNoQuorum = engine.ErrNoQuorum
+	ErrNoQuorum = proto.ErrNoQuorum
 	// ErrNoReplicas reports that [Config.MinReplicas] is not met. Nothing was applied.
-	ErrNoReplicas = engine.ErrNoReplicas
+	ErrNoReplicas = proto.ErrNoReplicas
 	// ErrUnknownOutcome reports a write that may or may not last: its reply was
 	// lost, [WaitReplicas] was not met in time, the disk failed under
 	// [FsyncAlways], or only part of a batch could be applied.
-	ErrUnknownOutcome = engine.ErrUnknownOutcome
+	ErrUnknownOutcome = proto.ErrUnknownOutcome
 )

@@ -9,6 +9,8 @@ import (
 
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 )
 
 // Func is a function that runs atomically on the owner of its keys, as a Lua
@@ -41,7 +43,7 @@ func NewFunc[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, error), 
 	if err := errors.Join(argErr, resultErr); err != nil {
 		return nil, fmt.Errorf("function %q: %w", name, err)
 	}
-	raw, err := n.engine.DeclareFunction(name, func(tx *engine.Tx, encoded string) (string, error) {
+	raw, err := n.engine.DeclareFunction(name, func(tx *shard.Tx, encoded string) (string, error) {
 		arg, err := args.Decode(encoded)
 		if err != nil {
 			return "", fmt.Errorf("the argument of function %q: %w", name, err)
@@ -64,7 +66,7 @@ func NewFunc[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, error), 
 func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...WriteOption) (R, error) {
 	encoded, err := f.args.encode(arg)
 	if err == nil {
-		encoded, err = f.raw.Call(ctx, keys, encoded, gather(engine.Options{}, opts))
+		encoded, err = f.raw.Call(ctx, keys, encoded, gather(proto.Options{}, opts))
 	}
 	if err != nil {
 		var zero R
@@ -74,27 +76,27 @@ func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...Wri
 }
 
 // Tx is a function's access to its keys. It is good until the function returns.
-type Tx engine.Tx
+type Tx shard.Tx
 
 // Keys returns the keys given to [Func.Call], in their order.
-func (tx *Tx) Keys() []string { return slices.Clone((*engine.Tx)(tx).Keys()) }
+func (tx *Tx) Keys() []string { return slices.Clone((*shard.Tx)(tx).Keys()) }
 
 // Now returns the owner's wall clock, which stands still during the call.
-func (tx *Tx) Now() time.Time { return (*engine.Tx)(tx).Now() }
+func (tx *Tx) Now() time.Time { return (*shard.Tx)(tx).Now() }
 
 // TxCache is a cache as a function sees it: its reads see its own writes, and
 // nobody else does until it returns.
 type TxCache[V any] struct {
 	cache *Cache[V]
-	tx    *engine.Tx
+	tx    *shard.Tx
 }
 
 // In returns c for use inside a function.
-func (c *Cache[V]) In(tx *Tx) TxCache[V] { return TxCache[V]{cache: c, tx: (*engine.Tx)(tx)} }
+func (c *Cache[V]) In(tx *Tx) TxCache[V] { return TxCache[V]{cache: c, tx: (*shard.Tx)(tx)} }
 
 // Get returns key's value, or [ErrNotFound].
 func (c TxCache[V]) Get(key string) (V, error) {
-	item, err := c.tx.Get(c.cache.raw, key)
+	item, err := c.tx.Get(c.cache.raw.Local, key)
 	if err == nil && !item.Hit() {
 		err = ErrNotFound
 	}
@@ -113,12 +115,12 @@ func (c TxCache[V]) Set(key string, v V, opts ...WriteOption) error {
 	if err != nil {
 		return err
 	}
-	w := engine.Write{Kind: engine.Put, Key: key, Value: value}
+	w := proto.Mutation{Kind: proto.Put, Key: key, Value: value}
 	c.cache.cfg.prepare(&w, gather(c.tx.Options(), opts))
-	return c.tx.Write(c.cache.raw, &w)
+	return c.tx.Write(c.cache.raw.Local, &w)
 }
 
 // Delete removes key when the function returns.
 func (c TxCache[V]) Delete(key string) error {
-	return c.tx.Write(c.cache.raw, &engine.Write{Kind: engine.Remove, Key: key})
+	return c.tx.Write(c.cache.raw.Local, &proto.Mutation{Kind: proto.Remove, Key: key})
 }

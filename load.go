@@ -4,6 +4,9 @@ import (
 	"context"
 
 	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/loading"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/stampede"
 )
 
@@ -30,7 +33,7 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 	}
 
 	var zero V
-	item, err := c.raw.Read(ctx, key, engine.ReadToLoad)
+	item, err := c.raw.Read(ctx, key, proto.ReadToLoad)
 	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
 		return zero, err
 	}
@@ -47,7 +50,7 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 	if err != nil {
 		unreached = []string{key}
 	}
-	loaded, err := c.raw.Load(ctx, engine.Wanted{key: item.Version}, c.loadSpec(asMany(load), opts), unreached)
+	loaded, err := c.raw.Load(ctx, loading.Wanted{key: item.Version}, c.loadSpec(asMany(load), opts), unreached)
 	if err != nil {
 		return zero, err
 	}
@@ -62,12 +65,12 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 // missing and that nobody else is loading, and may be called more than once. Keys
 // that it leaves out are left out of the result, and any that it adds are ignored.
 func (c *Cache[V]) GetOrLoadMany(ctx context.Context, keys []string, load func(ctx context.Context, missing []string) (map[string]V, error), opts ...WriteOption) (map[string]V, error) {
-	items, err := c.raw.ReadMany(ctx, keys, engine.ReadToLoad)
+	items, err := c.raw.ReadMany(ctx, keys, proto.ReadToLoad)
 	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
 		return nil, err
 	}
 	found := make(map[string]V, len(keys))
-	var wanted [fresh]engine.Wanted
+	var wanted [fresh]loading.Wanted
 	var unreached []string
 	for i, key := range keys {
 		v, state := c.appraise(key, &items[i])
@@ -79,7 +82,7 @@ func (c *Cache[V]) GetOrLoadMany(ctx context.Context, keys []string, load func(c
 		}
 		if state < fresh {
 			if wanted[state] == nil {
-				wanted[state] = engine.Wanted{}
+				wanted[state] = loading.Wanted{}
 			}
 			wanted[state][key] = items[i].Version
 		}
@@ -115,7 +118,7 @@ const (
 	absent // known not to exist
 )
 
-func (c *Cache[V]) appraise(key string, it *engine.Item) (v V, _ condition) {
+func (c *Cache[V]) appraise(key string, it *shard.Item) (v V, _ condition) {
 	if it.Absent && it.Left >= 0 {
 		return v, absent
 	}
@@ -138,7 +141,7 @@ func (c *Cache[V]) appraise(key string, it *engine.Item) (v V, _ condition) {
 
 func (c *Cache[V]) refreshOne(ctx context.Context, key string, version uint64, load func(context.Context) (V, error), opts []WriteOption, early bool) {
 	if !c.raw.Refreshing(key) {
-		c.raw.Refresh(ctx, engine.Wanted{key: version}, c.loadSpec(asMany(load), opts), early)
+		c.raw.Refresh(ctx, loading.Wanted{key: version}, c.loadSpec(asMany(load), opts), early)
 	}
 }
 
@@ -151,7 +154,7 @@ func asMany[V any](load func(context.Context) (V, error)) func(context.Context, 
 
 func (c *Cache[V]) loadSpec(load func(context.Context, []string) (map[string]V, error), opts []WriteOption) *engine.LoadSpec {
 	spec := &engine.LoadSpec{NegativeTTL: c.cfg.NegativeTTL, Timeout: c.cfg.LoadTimeout}
-	o := gather(engine.Options{}, opts)
+	o := gather(proto.Options{}, opts)
 	if c.cfg.prepare(&spec.Write, o); !o.HasTTL {
 		spec.Jitter = c.cfg.Jitter
 	}

@@ -20,12 +20,12 @@ const (
 )
 
 // shards divides the ranges between executors. A plain write does not come here:
-// it takes its range's turn on the caller's goroutine, which is twice as fast.
-type shards []*shard
+// it takes its range's lock on the caller's goroutine, which is twice as fast.
+type shards []*shardRunner
 
-// shard runs the functions and the expiry of its ranges, one task at a time. An
+// shardRunner runs the functions and the expiry of one shard, one task at a time. An
 // executor that a task blocks, or ends with runtime.Goexit, is replaced.
-type shard struct {
+type shardRunner struct {
 	mailbox chan engine.Task
 	stop    chan struct{}
 
@@ -49,7 +49,7 @@ type executor struct {
 func newShards(n int) shards {
 	all := make(shards, cmp.Or(n, min(runtime.GOMAXPROCS(0), slot.Ranges)))
 	for i := range all {
-		all[i] = &shard{mailbox: make(chan engine.Task, max(mailboxes/len(all), 64)), stop: make(chan struct{})}
+		all[i] = &shardRunner{mailbox: make(chan engine.Task, max(mailboxes/len(all), 64)), stop: make(chan struct{})}
 	}
 	return all
 }
@@ -73,12 +73,12 @@ func (all shards) Submit(r slot.Range, t engine.Task) bool {
 }
 
 // replace starts a new executor. The caller holds mu.
-func (s *shard) replace() {
+func (s *shardRunner) replace() {
 	s.current = &executor{done: make(chan struct{})}
 	go s.serve(s.current)
 }
 
-func (s *shard) serve(x *executor) {
+func (s *shardRunner) serve(x *executor) {
 	defer close(x.done)
 	defer s.retire(x)
 	for {
@@ -94,7 +94,7 @@ func (s *shard) serve(x *executor) {
 	}
 }
 
-func (s *shard) begin(x *executor, t engine.Task) {
+func (s *shardRunner) begin(x *executor, t engine.Task) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if x.task, x.watched = t, false; s.busySince.IsZero() {
@@ -103,7 +103,7 @@ func (s *shard) begin(x *executor, t engine.Task) {
 }
 
 // end reports whether x is still the shard's executor.
-func (s *shard) end(x *executor) bool {
+func (s *shardRunner) end(x *executor) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if x.task = nil; s.current == x && len(s.mailbox) == 0 {
@@ -113,13 +113,13 @@ func (s *shard) end(x *executor) bool {
 }
 
 // rest notes that the shard has gone idle. The caller holds mu.
-func (s *shard) rest() {
+func (s *shardRunner) rest() {
 	if !s.busySince.IsZero() {
 		s.busy, s.busySince = s.busy+time.Since(s.busySince), time.Time{}
 	}
 }
 
-func (s *shard) retire(x *executor) {
+func (s *shardRunner) retire(x *executor) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
@@ -140,7 +140,7 @@ func (all shards) Watch() {
 	}
 }
 
-func (s *shard) watch() (overrun engine.Task) {
+func (s *shardRunner) watch() (overrun engine.Task) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if window := time.Since(s.windowStart); window >= time.Second {

@@ -4,7 +4,8 @@ import (
 	"context"
 	"math"
 
-	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 )
 
 // Update replaces key's value by what fn makes of it, atomically across the
@@ -15,7 +16,7 @@ import (
 // An existing key keeps its deadline unless [WithTTL] is given without [KeepTTL].
 func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found bool) (V, error), opts ...WriteOption) (V, error) {
 	var result, zero V
-	err := c.raw.Update(ctx, c.updateOf(key, opts), func(it *engine.Item) (_ string, err error) {
+	err := c.raw.Update(ctx, c.updateOf(key, opts), func(it *shard.Item) (_ string, err error) {
 		var old V
 		if it.Hit() {
 			// fn gets a value of its own, even from an Immutable cache.
@@ -41,23 +42,24 @@ func Incr(ctx context.Context, c *Cache[int64], key string, delta int64, opts ..
 	if c.cfg.Codec != nil { // the owner can add only in the default encoding
 		return c.Update(ctx, key, func(n int64, _ bool) (int64, error) {
 			if delta > 0 && n > math.MaxInt64-delta || delta < 0 && n < math.MinInt64-delta {
-				return 0, engine.ErrOverflow
+				return 0, proto.ErrOverflow
 			}
 			return n + delta, nil
 		}, opts...)
 	}
 	w := c.updateOf(key, opts)
-	w.Kind, w.Number = engine.Add, delta
-	if err := c.raw.Write(ctx, &w); err != nil {
+	w.Kind, w.Number = proto.Add, delta
+	res, err := c.raw.Write(ctx, &w)
+	if err != nil {
 		return 0, err
 	}
-	return w.Result, nil
+	return res.Number, nil
 }
 
-func (c *Cache[V]) updateOf(key string, opts []WriteOption) engine.Write {
-	o := gather(engine.Options{}, opts)
+func (c *Cache[V]) updateOf(key string, opts []WriteOption) proto.Mutation {
+	o := gather(proto.Options{}, opts)
 	o.KeepTTL = o.KeepTTL || !o.HasTTL
-	w := engine.Write{Key: key}
+	w := proto.Mutation{Key: key}
 	c.cfg.prepare(&w, o)
 	return w
 }

@@ -5,7 +5,8 @@ import (
 	"unsafe"
 
 	"github.com/shoalcache/shoal/internal/codec"
-	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/store"
 )
 
@@ -37,7 +38,7 @@ func (vs *values[V]) ofEntry(e *store.Entry) (V, error) {
 	return v, err
 }
 
-func (vs *values[V]) ofItem(it *engine.Item) (V, error) {
+func (vs *values[V]) ofItem(it *shard.Item) (V, error) {
 	if it.Entry != nil {
 		return vs.ofEntry(it.Entry)
 	}
@@ -55,7 +56,7 @@ func (vs *values[V]) encode(v V) (string, error) {
 // borrow is encode for a caller who is done with the result before v can change.
 func (vs *values[V]) borrow(v V) (string, error) {
 	if vs.kind == codec.Bytes {
-		return limited(engine.View(*(*[]byte)(unsafe.Pointer(&v))))
+		return limited(proto.View(*(*[]byte)(unsafe.Pointer(&v))))
 	}
 	return vs.encode(v)
 }
@@ -66,7 +67,7 @@ func encodeWith[V any](c *codec.Codec[V], v V) (string, error) {
 		guess = 16
 	}
 	b, err := c.Append(make([]byte, 0, guess), v)
-	return engine.View(b), err
+	return proto.View(b), err
 }
 
 func limited(value string) (string, error) {

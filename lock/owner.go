@@ -7,13 +7,13 @@ import (
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
-	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/addon"
 )
 
 // This file is what runs on a lock's owner.
 
 // declared names both the cache and the function.
-const declared = engine.Reserved + "lock"
+const declared = addon.Reserved + "lock"
 
 // op is what a request asks for. The values travel between nodes.
 type op uint8
@@ -62,7 +62,7 @@ func declare(n *shoal.Node) (*shoal.Func[request, answer], error) {
 // committed, which is safe because the lobby only decides who asks when: a waiter
 // that is woken or dropped in vain asks again.
 func (o owner) serve(tx *shoal.Tx, req request) (answer, error) {
-	raw, grants := (*engine.Tx)(tx), o.grants.In(tx)
+	raw, grants := addon.Of(tx), o.grants.In(tx)
 	name, now := raw.Keys()[0], time.Now()
 	g, err := grants.Get(name)
 	if err != nil && !errors.Is(err, shoal.ErrNotFound) {

@@ -15,10 +15,10 @@ import (
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
-	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/addon"
 )
 
-const prefix = engine.Reserved + "ratelimit."
+const prefix = addon.Reserved + "ratelimit."
 
 // Limit allows Rate calls in each Per, evenly spaced, and Burst at once.
 type Limit struct {
@@ -51,7 +51,7 @@ type Limiter struct {
 // A limiter keeps up to 64 MiB of buckets on each node. A full bucket takes no
 // room, and when room runs out those nearest to full are forgotten first.
 func New(n *shoal.Node, name string, limit Limit) (*Limiter, error) {
-	if longest := engine.MaxName - len(prefix); name == "" || len(name) > longest {
+	if longest := addon.MaxName - len(prefix); name == "" || len(name) > longest {
 		return nil, fmt.Errorf("ratelimit: the name has %d bytes; use 1 to %d", len(name), longest)
 	}
 	if limit.Burst == 0 {
@@ -70,7 +70,7 @@ func New(n *shoal.Node, name string, limit Limit) (*Limiter, error) {
 		if !ok {
 			return 0, errors.New("ratelimit: the key's owner cannot read this limit; run releases of shoal that are at most one apart")
 		}
-		raw := (*engine.Tx)(tx)
+		raw := addon.Of(tx)
 		key := raw.Keys()[0]
 		rest, ttl, _ := raw.Peek(name, key)
 		v, next, changed := s.take(bucket{ttl: ttl, rest: rest})

@@ -34,6 +34,9 @@ func (c *Cell) Load() Time { return Time(c.t.Load()) }
 // Store sets the time.
 func (c *Cell) Store(t Time) { c.t.Store(int64(t)) }
 
+// CompareAndSwap sets the time if it is old, and reports whether it was.
+func (c *Cell) CompareAndSwap(old, t Time) bool { return c.t.CompareAndSwap(int64(old), int64(t)) }
+
 // Clock reads monotonic time. It follows the fake clock of a synctest bubble.
 type Clock struct{ start time.Time }
 

@@ -4,172 +4,67 @@ import (
 	"context"
 	"errors"
 
-	"golang.org/x/sync/errgroup"
-
-	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/prefetch"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
-	"github.com/shoalcache/shoal/internal/wire"
 )
-
-// maxBatchMessage is where a batch's share for one owner is cut. The rest goes
-// in the next round.
-const maxBatchMessage = 4 << 20
-
-// share is the part of a batch that goes to one owner.
-type share struct {
-	link    *link
-	indexes []int
-	request []byte
-	reply   wire.Pending
-}
-
-// batch is how scatter handles the items of one kind of batch, by index.
-type batch struct {
-	op     wire.Op
-	key    func(i int) string
-	prefix func() []byte
-	encode func(request []byte, i int) []byte
-	local  func(indexes []int)
-	remote func(l *link, indexes []int, in *reader, err error)
-	done   func(i int) bool
-}
-
-// scatter sends one message to each owner of a batch's n items, works on this
-// node's share meanwhile, and repeats that for whatever is not done.
-func (c *call) scatter(n int, b *batch) error {
-	pending := make([]int, 0, n)
-	for i := range n {
-		if !b.done(i) {
-			pending = append(pending, i)
-		}
-	}
-	if err := c.admit(); err != nil {
-		return err
-	}
-	for len(pending) > 0 {
-		c.round(pending, b)
-		left := pending[:0]
-		for _, i := range pending {
-			if !b.done(i) {
-				left = append(left, i)
-			}
-		}
-		if len(left) == len(pending) {
-			if err := c.pause(); err != nil {
-				return err
-			}
-		}
-		if pending = left; len(pending) > 0 {
-			c.backoff = max(c.backoff, 1) // time has passed since c.start
-			if err := c.admit(); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func (c *call) round(pending []int, b *batch) {
-	var here []int
-	var shares []share
-	for _, i := range pending {
-		r := slot.RangeOf(b.key(i))
-		if c.e.owns(r) {
-			here = append(here, i)
-			continue
-		}
-		l := c.e.routes[r].Load()
-		if l == nil {
-			continue
-		}
-		at := 0
-		for at < len(shares) && shares[at].link != l {
-			at++
-		}
-		if at == len(shares) {
-			guess := min(len(pending), 1024)
-			shares = append(shares, share{link: l, indexes: make([]int, 0, guess), request: append(make([]byte, 0, 16*guess), b.prefix()...)})
-		}
-		if s := &shares[at]; len(s.request) < maxBatchMessage {
-			s.indexes, s.request = append(s.indexes, i), b.encode(s.request, i)
-		}
-	}
-	started := shares[:0]
-	for _, s := range shares {
-		var err error
-		if s.reply, err = s.link.Start(c.ctx, c.deadline, b.op, nil, View(s.request)); err == nil {
-			started = append(started, s)
-		}
-	}
-	b.local(here)
-	for _, s := range started {
-		resp, err := s.reply.Wait(c.ctx)
-		if err != nil {
-			b.remote(s.link, s.indexes, &reader{}, err)
-			continue
-		}
-		b.remote(s.link, s.indexes, &reader{rest: resp.Bytes()}, nil)
-		resp.Release()
-	}
-}
 
 // ReadMany returns what each key holds, in the order of keys. If owners were out
 // of reach, the items hold what it could read.
-func (c *Cache) ReadMany(ctx context.Context, keys []string, mode ReadMode) ([]Item, error) {
+func (c *Cache) ReadMany(ctx context.Context, keys []string, mode proto.ReadMode) ([]shard.Item, error) {
 	for _, key := range keys {
-		if err := CheckKey(key); err != nil {
+		if err := proto.CheckKey(key); err != nil {
 			return nil, err
 		}
 	}
-	call := c.e.beginRead(ctx, mode)
-	defer call.end(meter.OpBatch, c.name, "")
+	call := c.beginRead(ctx, mode)
+	defer call.end(meter.OpBatch, c.Local.Name, "")
 	items, err := c.readMany(&call, keys, mode)
 	for i := range items {
-		c.count(keys[i], &items[i], mode)
+		c.node.CountRead(c.Local, keys[i], &items[i], mode)
 	}
 	return items, err
 }
 
-func (c *Cache) readMany(call *call, keys []string, mode ReadMode) ([]Item, error) {
-	for _, key := range keys[:min(len(keys), prefetchWindow)] {
+func (c *Cache) readMany(call *call, keys []string, mode proto.ReadMode) ([]shard.Item, error) {
+	n := c.node
+	for _, key := range keys[:min(len(keys), shard.PrefetchWindow)] {
 		prefetch.String(key)
 	}
-	items := make([]Item, len(keys))
+	items := make([]shard.Item, len(keys))
 	state := make([]struct {
-		asking
+		shard.Asking
 		done bool
 	}, len(keys))
-	if reading := c.reading.Load(); mode&readOwner == 0 && (reading.Near || reading.Replicas) {
+	if mode&proto.ReadOwner == 0 && c.Local.HasCopies() {
 		for i, key := range keys {
-			if en, now, source := c.copyOf(slot.RangeOf(key), key); en != nil {
-				items[i], state[i].done = itemOf(en, now, source), true
-			}
+			state[i].done = n.ReadCopy(c.Local, key, &items[i])
 		}
 	}
 	err := call.scatter(len(keys), &batch{
-		op:     opRead,
+		op:     proto.OpRead,
 		key:    func(i int) string { return keys[i] },
 		done:   func(i int) bool { return state[i].done },
-		prefix: func() []byte { return appendU64(nil, uint64(c.id)) },
+		header: c.Local.ID.Append,
 		encode: func(request []byte, i int) []byte {
-			state[i].asking = c.askFor(slot.RangeOf(keys[i]), keys[i], mode)
-			return state[i].append(request)
+			state[i].Asking = n.Ask(c.Local, slot.RangeOf(keys[i]), keys[i], mode)
+			return state[i].Append(request)
 		},
 		local: func(indexes []int) {
-			var first [prefetchWindow]string
-			for n, i := range indexes[:min(len(indexes), len(first))] {
-				first[n] = keys[i]
+			var first [shard.PrefetchWindow]string
+			for at, i := range indexes[:min(len(indexes), len(first))] {
+				first[at] = keys[i]
 			}
-			c.prefetch(first[:min(len(indexes), len(first))])
+			c.Local.PrefetchEntries(first[:min(len(indexes), len(first))])
 			for _, i := range indexes {
-				items[i], state[i].done = c.readHere(slot.RangeOf(keys[i]), keys[i], mode|readOwner)
+				items[i], state[i].done = n.Read(c.Local, slot.RangeOf(keys[i]), keys[i], mode|proto.ReadOwner)
 			}
 		},
-		remote: func(l *link, indexes []int, in *reader, _ error) {
+		remote: func(l *shard.Link, indexes []int, in proto.Reader, _ error) {
 			for _, i := range indexes {
-				items[i], state[i].done = c.receive(call, l, &state[i].asking, in)
+				items[i], state[i].done = n.Receive(c.Local, l, &state[i].Asking, call.start, &in)
 			}
 		},
 	})
@@ -179,114 +74,65 @@ func (c *Cache) readMany(call *call, keys []string, mode ReadMode) ([]Item, erro
 	return items, err
 }
 
-// WriteMany carries out writes that may be repeated. If any is over a limit,
+// WriteMany carries out mutations that may be repeated. If any is over a limit,
 // none is applied. Otherwise it applies all that it can, and returns the error
 // of one that failed.
-func (c *Cache) WriteMany(ctx context.Context, writes []Write) error {
-	budget := c.settings.Load().MaxBytes
-	for i := range writes {
-		w := &writes[i]
-		if err := CheckKey(w.Key); err != nil {
+func (c *Cache) WriteMany(ctx context.Context, ms []proto.Mutation) error {
+	for i := range ms {
+		if err := proto.CheckKey(ms[i].Key); err != nil {
 			return err
 		}
-		// Only a large value is worth building an entry for, to learn its size.
-		if size := int64(len(w.Key) + len(w.Value)); w.Kind == Put && size+256 > budget/2 && c.sizeOf(w) > budget {
-			return statusTooLarge.err()
+		if c.node.Oversized(c.Local, &ms[i]) {
+			return proto.TooLarge.Err()
 		}
 	}
-	call := c.e.begin(ctx)
-	defer call.end(meter.OpBatch, c.name, "")
-	err := c.writeMany(&call, writes)
+	call := c.begin(ctx)
+	defer call.end(meter.OpBatch, c.Local.Name, "")
+	results, err := c.writeMany(&call, ms)
 	var applied bool
-	for i := range writes {
-		w := &writes[i]
-		c.countWrite(w)
-		applied = applied || w.status == statusOK || w.repeat
-		if failed := call.outcome(w.status); err == nil || errors.Is(failed, ErrUnknownOutcome) {
+	for i, res := range results {
+		c.Local.Count(ms[i].Kind, res.Status)
+		applied = applied || res.Status == proto.OK || ms[i].Resent
+		if failed := call.outcome(res.Status); err == nil || errors.Is(failed, proto.ErrUnknownOutcome) {
 			err = failed
 		}
 	}
-	if applied && (errors.Is(err, ErrUnavailable) || errors.Is(err, ErrNoQuorum) || errors.Is(err, ErrNoReplicas) || errors.Is(err, ErrClosed)) {
+	if applied && (Unreachable(err) || errors.Is(err, proto.ErrNoReplicas) || errors.Is(err, proto.ErrClosed)) {
 		return call.unknown() // those errors say that nothing was applied
 	}
 	return err
 }
 
-func (c *Cache) sizeOf(w *Write) int64 {
-	probe := *w
-	if c.build(&probe, w.Value, nil, c.e.clock.Now()); probe.edits[0].entry == nil {
-		return 0
-	}
-	return probe.edits[0].entry.Size()
+// Unreachable reports whether err says that no owner could be asked.
+func Unreachable(err error) bool {
+	return errors.Is(err, proto.ErrUnavailable) || errors.Is(err, proto.ErrNoQuorum)
 }
 
-// writeMany leaves each write's outcome in it.
-func (c *Cache) writeMany(call *call, writes []Write) error {
-	return call.scatter(len(writes), &batch{
-		op:  opWrite,
-		key: func(i int) string { return writes[i].Key },
+// writeMany returns a result for each mutation, even with an error.
+func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, error) {
+	results := make([]proto.Result, len(ms))
+	return results, call.scatter(len(ms), &batch{
+		op:  proto.OpWrite,
+		key: func(i int) string { return ms[i].Key },
 		done: func(i int) bool {
-			w := &writes[i]
-			return !call.again(w.status) || w.Kind == fill && w.status != statusRetry
+			return !call.again(results[i].Status) || ms[i].Kind == proto.Fill && results[i].Status != proto.Retry
 		},
-		prefix: func() []byte { return c.appendWrites(nil, call) },
-		encode: func(request []byte, i int) []byte { return append(writes[i].appendHead(request), writes[i].Value...) },
+		header: func(request []byte) []byte { return c.writeHeader(request, call) },
+		encode: func(request []byte, i int) []byte { return append(appendMutation(request, &ms[i]), ms[i].Value...) },
 		local: func(indexes []int) {
-			share := make([]*Write, len(indexes))
-			for n, i := range indexes {
-				share[n] = &writes[i]
+			writes := make([]shard.Write, len(indexes))
+			for at, i := range indexes {
+				writes[at].Mutation, writes[at].Cache = ms[i], c.Local
 			}
-			c.performAll(call.ctx, call.deadline, share)
+			c.node.ApplyAll(call.ctx, call.deadline, writes)
+			for at, i := range indexes {
+				results[i] = writes[at].Result
+			}
 		},
-		remote: func(_ *link, indexes []int, in *reader, err error) {
+		remote: func(_ *shard.Link, indexes []int, in proto.Reader, err error) {
 			for _, i := range indexes {
-				writes[i].readOutcome(in)
-				writes[i].repeat = writes[i].repeat || errors.Is(err, wire.ErrLost)
+				results[i], ms[i].Resent = in.Result(), ms[i].Resent || errors.Is(err, proto.ErrLost)
 			}
 		},
 	})
-}
-
-// performAll applies and confirms writes on their owner. Those that have to wait
-// do so side by side.
-func (c *Cache) performAll(ctx context.Context, deadline clock.Time, writes []*Write) {
-	var waiting errgroup.Group
-	if len(writes) > 1 {
-		waiting.SetLimit(64)
-	}
-	for _, w := range writes {
-		r := c.e.spanOf(w.Key)
-		switch c.attempt(ctx, deadline, r, w); {
-		case !w.status.waits():
-		case len(writes) == 1:
-			c.insist(ctx, deadline, r, w)
-		default:
-			waiting.Go(func() error {
-				c.insist(ctx, deadline, r, w)
-				return nil
-			})
-		}
-	}
-	_ = waiting.Wait() // the outcomes are in the writes
-	for _, w := range writes {
-		w.status = c.e.spanOf(w.Key).confirm(ctx, deadline, w.status, w.receipt)
-	}
-}
-
-// serveWrites answers a request that has several writes, or one that must wait.
-func (c *Cache) serveWrites(from *link, in *reader, deadline clock.Time) (reply []byte) {
-	var writes []*Write
-	for in.more() {
-		w := new(Write)
-		if w.read(in); in.bad {
-			return nil
-		}
-		w.from, w.delayed = from, true
-		writes = append(writes, w)
-	}
-	c.performAll(c.e.ctx, deadline, writes)
-	for _, w := range writes {
-		reply = w.appendOutcome(reply)
-	}
-	return reply
 }

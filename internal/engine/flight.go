@@ -4,113 +4,41 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"runtime/debug"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/loading"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/stampede"
 )
 
-// flight is one call of a loader, which any caller in the process may share.
-// A caller joins only the flight that the owner has just named as the lease's
-// holder, so one who arrives after a Set or Delete never gets an older result.
-type flight struct {
-	token uint64   // zero if it has no lease, because no owner could be reached
-	keys  []string // sorted
+// This file wins load leases, and runs the user's loader under them.
 
-	loaded chan struct{} // closed once values and err are set
-	done   chan struct{} // closed once the owners have been told too
-	values map[string]string
-	err    error
-}
+// loadPoll is how often a waiter asks again, in case no word comes.
+const loadPoll = 250 * time.Millisecond
 
-func newFlight(token uint64, keys []string) *flight {
-	return &flight{token: token, keys: keys, loaded: make(chan struct{}), done: make(chan struct{})}
-}
-
-// flights holds what this process knows of the keys that its callers are loading.
-type flights struct {
-	mu         sync.Mutex
-	keys       map[string]*loadState
-	refreshing map[string]bool
-	endings    atomic.Uint64 // counts the leases heard to end; changed under mu
-}
-
-// loadState exists while any caller or flight is at work on its key. Callers
-// enter before they ask the owner, so they miss nothing that happens meanwhile.
-type loadState struct {
-	users   int
-	flights []*flight // the latest few
-	ended   uint64    // the lease that ended last
-	absent  bool      // and found no record
-	ending  uint64    // the count of endings then
-	changed signal
-}
-
-func (f *flights) enter(keys []string) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.keys == nil {
-		f.keys = map[string]*loadState{}
-	}
-	for _, key := range keys {
-		if f.keys[key] == nil {
-			f.keys[key] = &loadState{}
-		}
-		f.keys[key].users++
-	}
-}
-
-func (f *flights) leave(keys []string) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, key := range keys {
-		if f.keys[key].users--; f.keys[key].users == 0 {
-			delete(f.keys, key)
-		}
-	}
-	if len(f.keys) == 0 {
-		f.keys = nil
-	}
-}
-
-// add announces a flight. The caller holds mu, and has entered its keys.
-func (f *flights) add(fl *flight) {
-	const kept = 4
-	for _, key := range fl.keys {
-		s := f.keys[key]
-		s.users++
-		s.flights = append(slices.Delete(s.flights, 0, max(len(s.flights)-kept, 0)), fl)
-		s.changed.fire()
-	}
-}
-
-func (f *flights) ended(key string, token uint64, absent bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if s := f.keys[key]; s != nil {
-		s.ended, s.absent, s.ending = token, absent, f.endings.Add(1)
-		s.changed.fire()
-	}
-}
-
-func closed(ch <-chan struct{}) bool {
-	select {
-	case <-ch:
-		return true
-	default:
-		return false
-	}
+// LoadSpec says how to load keys.
+type LoadSpec struct {
+	// Load returns the encoded values of those keys that exist. It must not change keys.
+	Load func(ctx context.Context, keys []string) (map[string]string, error)
+	// Usable reports whether a value that another node stored can be decoded.
+	Usable func(value string) bool
+	// Write holds the options with which a value is stored.
+	Write                proto.Mutation
+	Jitter               float64
+	NegativeTTL, Timeout time.Duration
 }
 
 // loadChain is the loads that a context is inside of, to tell a cycle.
 type loadChain struct {
 	outer  *loadChain
-	cache  *Cache
-	flight *flight
+	cache  *shard.Cache
+	flight *loading.Flight
 }
 
 type loadChainKey struct{}
@@ -120,61 +48,92 @@ func chainOf(ctx context.Context) *loadChain {
 	return chain
 }
 
-func (chain *loadChain) check(c *Cache, keys []string) error {
+func (chain *loadChain) check(c *shard.Cache, keys []string) error {
 	// A context may outlive its load, and then nothing further out waits for it.
-	for ; chain != nil && !closed(chain.flight.loaded); chain = chain.outer {
+	for ; chain != nil && !chain.flight.HasLoaded(); chain = chain.outer {
 		for i := 0; chain.cache == c && i < len(keys); i++ {
-			if _, found := slices.BinarySearch(chain.flight.keys, keys[i]); found {
-				return fmt.Errorf("shoal: a loader of cache %q asked for key %q, which it is itself loading; break the cycle", c.name, keys[i])
+			if _, found := slices.BinarySearch(chain.flight.Keys, keys[i]); found {
+				return fmt.Errorf("shoal: a loader of cache %q asked for key %q, which it is itself loading; break the cycle", c.Name, keys[i])
 			}
 		}
 	}
 	return nil
 }
 
+func (c *Cache) enter(keys []string) { c.Local.Flights(func(f *loading.Flights) { f.Enter(keys) }) }
+func (c *Cache) leave(keys []string) { c.Local.Flights(func(f *loading.Flights) { f.Leave(keys) }) }
+
+// acquire asks for the leases on keys that the caller has entered, and launches a
+// flight for those that it wins.
+func (c *Cache) acquire(ctx context.Context, deadline clock.Time, wanted loading.Wanted, spec *LoadSpec) (g loading.Grant, own *loading.Flight) {
+	token := rand.Uint64() | 1
+	ms, call := wanted.Acquire(token), c.begin(c.run.ctx)
+	call.deadline = deadline
+	results, _ := c.writeMany(&call, ms) // each result says how it went
+	for i, res := range results {
+		g.Add(&ms[i], res)
+	}
+	if len(g.Won) > 0 {
+		own = loading.NewFlight(token, g.Won)
+		c.Local.Flights(func(f *loading.Flights) { f.Add(own) })
+		c.launch(ctx, own, spec, g.Delay)
+	}
+	c.tellOwners(g.Abandon, loadPoll)
+	return g, own
+}
+
+// tellOwners sends mutations that may be lost: a load lease lapses by itself.
+func (c *Cache) tellOwners(ms []proto.Mutation, patience time.Duration) (results []proto.Result) {
+	if len(ms) > 0 {
+		call := c.begin(c.run.ctx)
+		call.deadline = min(call.deadline, call.start.Add(patience))
+		results, _ = c.writeMany(&call, ms)
+	}
+	return results
+}
+
 // launch runs a flight that has been added. It keeps the values of its first
 // caller's context, and nothing else of it.
-func (c *Cache) launch(ctx context.Context, fl *flight, spec *LoadSpec, delay time.Duration) {
+func (c *Cache) launch(ctx context.Context, fl *loading.Flight, spec *LoadSpec, delay time.Duration) {
 	finish := func() {
-		close(fl.done)
-		c.flights.leave(fl.keys)
+		close(fl.Done)
+		c.leave(fl.Keys)
 	}
-	if !c.e.spawn(func() {
+	if !c.run.Go(func() {
 		defer finish()
 		c.fly(context.WithoutCancel(ctx), fl, spec, delay)
 	}) {
-		fl.err = c.e.running()
-		close(fl.loaded)
+		fl.Err = c.run.running()
+		close(fl.Loaded)
 		finish()
 	}
 }
 
-func (c *Cache) fly(ctx context.Context, fl *flight, spec *LoadSpec, delay time.Duration) {
-	e := c.e
+func (c *Cache) fly(ctx context.Context, fl *loading.Flight, spec *LoadSpec, delay time.Duration) {
 	if delay > 0 {
-		e.await(e.ctx, e.within(min(delay, time.Second)), nil) // the source has been failing
+		c.node.Sleep(min(delay, time.Second))
 	}
-	ctx, release := e.bound(context.WithValue(ctx, loadChainKey{}, &loadChain{outer: chainOf(ctx), cache: c, flight: fl}))
+	ctx, release := c.run.bound(context.WithValue(ctx, loadChainKey{}, &loadChain{outer: chainOf(ctx), cache: c.Local, flight: fl}))
 	defer release()
 	ctx, cancel := context.WithTimeout(ctx, spec.Timeout)
 	defer cancel()
 
-	began := e.clock.Now()
+	began := c.node.Clock.Now()
 	result := make(chan loadResult, 1)
-	go c.callLoader(ctx, spec, fl.keys, result)
+	go c.callLoader(ctx, spec, fl.Keys, result)
 	out := c.supervise(ctx, fl, spec, result)
-	took := e.clock.Now().Sub(began)
+	took := c.node.Clock.Now().Sub(began)
 
-	if fl.values, fl.err = out.values, out.err; errors.Is(fl.err, ErrNotFound) {
-		fl.values, fl.err = nil, nil
+	if fl.Values, fl.Err = out.values, out.err; errors.Is(fl.Err, proto.ErrNotFound) {
+		fl.Values, fl.Err = nil, nil
 	}
-	if c.meter.Count(meter.Load); fl.err != nil {
-		c.meter.Count(meter.LoadError)
+	if c.Local.Meter.Count(meter.Load); fl.Err != nil {
+		c.Local.Meter.Count(meter.LoadError)
 	}
-	c.meter.Loaded(took)
-	e.meter.Observe(meter.OpLoad, took, c.name, fl.keys[0])
-	close(fl.loaded)
-	if fl.token != 0 {
+	c.Local.Meter.Loaded(took)
+	c.meter.Observe(meter.OpLoad, took, c.Local.Name, fl.Keys[0])
+	close(fl.Loaded)
+	if fl.Token != 0 {
 		c.land(fl, spec, took)
 	}
 }
@@ -190,10 +149,10 @@ func (c *Cache) callLoader(ctx context.Context, spec *LoadSpec, keys []string, r
 	returned := false
 	defer func() {
 		if v := recover(); v != nil {
-			out.err = fmt.Errorf("shoal: the loader of cache %q panicked: %v", c.name, v)
-			c.e.log.Error("shoal: a loader panicked", "cache", c.name, "panic", v, "stack", string(debug.Stack()))
+			out.err = fmt.Errorf("shoal: the loader of cache %q panicked: %v", c.Local.Name, v)
+			c.node.Config.Logger.Error("shoal: a loader panicked", "cache", c.Local.Name, "panic", v, "stack", string(debug.Stack()))
 		} else if !returned {
-			out.err = fmt.Errorf("shoal: the loader of cache %q called runtime.Goexit; have it return an error", c.name)
+			out.err = fmt.Errorf("shoal: the loader of cache %q called runtime.Goexit; have it return an error", c.Local.Name)
 		}
 		result <- out
 	}()
@@ -202,7 +161,7 @@ func (c *Cache) callLoader(ctx context.Context, spec *LoadSpec, keys []string, r
 }
 
 // supervise keeps the leases alive until the loader returns or its time is up.
-func (c *Cache) supervise(ctx context.Context, fl *flight, spec *LoadSpec, result <-chan loadResult) loadResult {
+func (c *Cache) supervise(ctx context.Context, fl *loading.Flight, spec *LoadSpec, result <-chan loadResult) loadResult {
 	const renewEvery = stampede.LeaseTerm / 4
 	renew := time.NewTicker(renewEvery)
 	defer renew.Stop()
@@ -211,11 +170,11 @@ func (c *Cache) supervise(ctx context.Context, fl *flight, spec *LoadSpec, resul
 		case out := <-result:
 			return out
 		case <-renew.C:
-			if fl.token != 0 {
-				c.tellOwners(fl.writes(renewLoad), renewEvery/2)
+			if fl.Token != 0 {
+				c.tellOwners(fl.Renew(), renewEvery/2)
 			}
 		case <-ctx.Done():
-			if c.e.ctx.Err() == nil {
+			if c.run.ctx.Err() == nil {
 				return loadResult{err: c.loadTimedOut(spec)}
 			}
 			// Close waits for a loader that heeds its context, but not for ever.
@@ -223,63 +182,33 @@ func (c *Cache) supervise(ctx context.Context, fl *flight, spec *LoadSpec, resul
 			case <-result:
 			case <-time.After(100 * time.Millisecond):
 			}
-			return loadResult{err: c.e.running()}
+			return loadResult{err: c.run.running()}
 		}
 	}
 }
 
 func (c *Cache) loadTimedOut(spec *LoadSpec) error {
-	return fmt.Errorf("shoal: a load in cache %q took over %v; check the source, or raise LoadTimeout: %w", c.name, spec.Timeout, context.DeadlineExceeded)
-}
-
-func (fl *flight) writes(kind Kind) []Write {
-	writes := make([]Write, len(fl.keys))
-	for i, key := range fl.keys {
-		writes[i] = Write{Kind: kind, Key: key, expect: fl.token}
-	}
-	return writes
-}
-
-// tellOwners sends writes that may be lost: a load lease lapses by itself.
-func (c *Cache) tellOwners(writes []Write, patience time.Duration) {
-	call := c.e.begin(c.e.ctx)
-	call.deadline = min(call.deadline, call.start.Add(patience))
-	_ = c.writeMany(&call, writes)
+	return fmt.Errorf("shoal: a load in cache %q took over %v; check the source, or raise LoadTimeout: %w", c.Local.Name, spec.Timeout, context.DeadlineExceeded)
 }
 
 // land stores what a flight loaded, wherever its lease still holds, and gives
 // back the other leases.
-func (c *Cache) land(fl *flight, spec *LoadSpec, took time.Duration) {
-	patience := c.e.cfg.Timeout
-	if spec.Write.Replicas == 0 {
-		patience = c.e.cfg.FailAfter
+func (c *Cache) land(fl *loading.Flight, spec *LoadSpec, took time.Duration) {
+	patience, like := c.node.Config.Timeout, spec.Write
+	if like.LoadTime = took; like.Replicas == 0 {
+		patience = c.node.Config.FailAfter
 	}
-	writes := fl.writes(abandonLoad)
-	for i := range writes {
-		w := &writes[i]
-		value, found := fl.values[w.Key]
-		switch {
-		case fl.err != nil:
-			w.Number = 1
-		case found:
-			*w = spec.Write
-			w.Kind, w.Key, w.Value, w.expect, w.loadTime = fill, fl.keys[i], value, fl.token, took
-			w.TTL = stampede.Jitter(w.TTL, spec.Jitter)
-		default:
-			if w.Kind, w.absent, w.TTL = fill, true, spec.NegativeTTL; w.TTL == 0 {
-				w.TTL = -1
-			}
+	ms := fl.Land(like, spec.NegativeTTL)
+	for i := range ms {
+		if !ms[i].Absent {
+			ms[i].TTL = stampede.Jitter(ms[i].TTL, spec.Jitter)
 		}
 	}
-	c.tellOwners(writes, patience)
-
-	var unstored []Write
-	for i := range writes {
-		if w := &writes[i]; w.status == statusFull || w.status == statusTooLarge || w.status == statusNoReplicas {
-			unstored = append(unstored, Write{Kind: abandonLoad, Key: w.Key, expect: fl.token, absent: w.absent})
+	var unstored []proto.Mutation
+	for i, res := range c.tellOwners(ms, patience) {
+		if abandon, ok := loading.Unstored(&ms[i], res.Status); ok {
+			unstored = append(unstored, abandon)
 		}
 	}
-	if len(unstored) > 0 {
-		c.tellOwners(unstored, patience)
-	}
+	c.tellOwners(unstored, patience)
 }

@@ -2,37 +2,17 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
+	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
-	"github.com/shoalcache/shoal/internal/store"
 )
 
-const (
-	// keysStepWork is where one step of a walk stops, counting the bytes of the
-	// keys found and a little for each entry looked at.
-	keysStepWork = 512 << 10
-	// maxSeen bounds the bytes of keys remembered from a range that takes several
-	// steps. With them, the walk can start the range again if it moves.
-	maxSeen = 16 << 20
-)
-
-type keysRequest struct {
-	fromCaller `msgpack:"-"`
-	Cache      uint64
-	Prefix     string
-	Ranges     []slot.Range
-	Cursor     uint64 // into the first range
-	Tenure     uint64 // for which the cursor holds
-}
-
-type keysReply struct {
-	Keys           [][]string // for the first ranges; the last is incomplete if Cursor is set
-	Cursor, Tenure uint64
-	Restarted      bool // the first range was walked from its start
-}
+// This file has the two calls that visit every range.
 
 func allRanges() []slot.Range {
 	ranges := make([]slot.Range, slot.Ranges)
@@ -42,11 +22,15 @@ func allRanges() []slot.Range {
 	return ranges
 }
 
+// maxSeen bounds the bytes of keys remembered from a range that takes several
+// steps. With them, the walk can start the range again if it moves.
+const maxSeen = 16 << 20
+
 // walk is a caller's progress through Keys.
 type walk struct {
-	c         *Cache
+	*client
 	todo      []slot.Range
-	request   keysRequest
+	request   proto.KeysRequest
 	seen      map[string]bool // in the first range, if it is partly done
 	seenBytes int
 }
@@ -54,40 +38,35 @@ type walk struct {
 // Keys yields the cluster's keys that start with prefix. It holds nothing
 // between steps, so the loop's body may use the cache.
 func (c *Cache) Keys(ctx context.Context, prefix string, yield func(string, error) bool) {
-	if err := CheckKey(prefix); err != nil {
-		yield("", err)
-		return
-	}
-	w := walk{c: c, todo: allRanges(), request: keysRequest{Cache: uint64(c.id), Prefix: prefix}}
-	for len(w.todo) > 0 {
-		keys, err := w.step(ctx)
-		if err != nil {
-			yield("", err)
-			return
-		}
+	err := proto.CheckKey(prefix)
+	w := walk{client: c.client, todo: allRanges(), request: proto.KeysRequest{Cache: c.Local.ID, Prefix: prefix}}
+	for err == nil && len(w.todo) > 0 {
+		var keys []string
+		keys, err = w.step(ctx)
 		for _, key := range keys {
 			if !yield(key, nil) {
 				return
 			}
 		}
 	}
+	if err != nil {
+		yield("", err)
+	}
 }
 
 func (w *walk) step(ctx context.Context) ([]string, error) {
-	e := w.c.e
-	call := e.begin(ctx)
-	for {
+	for call := w.begin(ctx); ; {
 		l, err := call.locate(w.todo[0])
 		if err != nil {
 			return nil, err
 		}
 		w.request.Ranges = append(w.request.Ranges[:0], w.todo[0])
 		for _, id := range w.todo[1:] {
-			if e.routes[id].Load() == l && (l != nil || e.spans[id].serving()) {
+			if w.node.Route(id) == l && (l != nil || w.node.Owns(id)) {
 				w.request.Ranges = append(w.request.Ranges, id)
 			}
 		}
-		a, err := ask(ctx, call.deadline, l, opKeys, w.request, e.serveKeys)
+		a, err := shard.Ask(ctx, call.deadline, l, proto.OpKeys, w.request, w.node.ServeKeys)
 		if err == nil && len(a.Keys) > 0 && len(a.Keys) <= len(w.request.Ranges) {
 			return w.advance(a)
 		}
@@ -97,9 +76,9 @@ func (w *walk) step(ctx context.Context) ([]string, error) {
 	}
 }
 
-func (w *walk) advance(a keysReply) ([]string, error) {
+func (w *walk) advance(a proto.KeysReply) ([]string, error) {
 	if a.Restarted && w.seenBytes > maxSeen {
-		return nil, fmt.Errorf("%w (a very large slot moved during Keys; start the walk again)", ErrUnavailable)
+		return nil, fmt.Errorf("%w (a very large slot moved during Keys; start the walk again)", proto.ErrUnavailable)
 	}
 	a.Keys[0] = slices.DeleteFunc(a.Keys[0], func(key string) bool { return w.seen[key] })
 	done := w.request.Ranges[:len(a.Keys)]
@@ -107,7 +86,7 @@ func (w *walk) advance(a keysReply) ([]string, error) {
 		w.seen, w.seenBytes = nil, 0
 	}
 	w.todo = slices.DeleteFunc(w.todo, func(id slot.Range) bool { return slices.Contains(done, id) })
-	if w.request.Cursor, w.request.Tenure = a.Cursor, a.Tenure; a.Cursor != 0 {
+	if w.request.Cursor, w.request.Generation = a.Cursor, a.Generation; a.Cursor != 0 {
 		w.todo = slices.Insert(w.todo, 0, done[len(done)-1])
 		if w.seen == nil {
 			w.seen = map[string]bool{}
@@ -121,34 +100,56 @@ func (w *walk) advance(a keysReply) ([]string, error) {
 	return slices.Concat(a.Keys...), nil
 }
 
-func (e *Engine) serveKeys(q keysRequest) (a keysReply) {
-	c := e.cache(cacheID(q.Cache))
-	work := 0
-	for i := 0; c != nil && i < len(q.Ranges) && work < keysStepWork; i++ {
-		r := &e.spans[q.Ranges[i]%slot.Ranges]
-		var keys []string
-		var cursor, tenure uint64
-		for first := true; first || cursor != 0 && work < keysStepWork; first = false {
-			r.mu.Lock()
-			now, current := e.clock.Now(), uint64(e.self.ID)+r.tenure
-			if first && i == 0 && q.Cursor != 0 {
-				if a.Restarted = q.Tenure != current; !a.Restarted {
-					cursor = q.Cursor
-				}
-			}
-			if !r.serving() || !e.valid(now) || !first && tenure != current {
-				r.mu.Unlock()
-				return a
-			}
-			tenure = current
-			cursor = c.store.Scan(r.data(), cursor, scanStep/4, func(en *store.Entry) {
-				if work += 8; en.Fresh(now) && strings.HasPrefix(en.Key(), q.Prefix) {
-					keys, work = append(keys, strings.Clone(en.Key())), work+len(en.Key())+16
-				}
-			})
-			r.mu.Unlock()
-		}
-		a.Keys, a.Cursor, a.Tenure = append(a.Keys, keys), cursor, tenure
+// DeletePrefix removes every key with the prefix from every copy.
+func (c *Cache) DeletePrefix(ctx context.Context, prefix string) error {
+	if err := proto.CheckKey(prefix); err != nil {
+		return err
 	}
-	return a
+	call := c.begin(ctx)
+	defer call.end(meter.OpBatch, c.Local.Name, prefix)
+	for todo, touched := allRanges(), false; ; {
+		err := call.admit()
+		if err == nil {
+			a := c.deletePrefixRound(&call, prefix, todo)
+			if todo = slices.DeleteFunc(todo, func(id slot.Range) bool { return slices.Contains(a.Done, id) }); len(todo) == 0 {
+				return nil
+			}
+			if touched, err = touched || a.Touched, a.Status.Err(); call.again(a.Status) {
+				err = call.pause()
+			}
+		}
+		if err != nil && touched && !errors.Is(err, proto.ErrUnknownOutcome) {
+			return call.unknown()
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// deletePrefixRound asks the owners of the ranges, all at once, and sums their replies.
+func (c *Cache) deletePrefixRound(call *call, prefix string, ranges []slot.Range) (sum proto.DeletePrefixReply) {
+	var owners []*shard.Link
+	shares := map[*shard.Link][]slot.Range{}
+	for _, id := range ranges {
+		if l := c.node.Route(id); l != nil || c.node.Owns(id) {
+			if shares[l] = append(shares[l], id); len(shares[l]) == 1 {
+				owners = append(owners, l)
+			}
+		}
+	}
+	ctx, deadline, allowed := call.ctx, call.deadline, call.allowance()
+	replies := make([]proto.DeletePrefixReply, len(owners))
+	c.run.Each(len(owners), len(owners), func(i int) {
+		q := proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: prefix, Ranges: shares[owners[i]], Allowed: allowed}
+		a, err := shard.Ask(ctx, deadline, owners[i], proto.OpDeletePrefix, q, func(q proto.DeletePrefixRequest) proto.DeletePrefixReply {
+			return c.node.ServeDeletePrefix(ctx, q)
+		})
+		a.Touched = a.Touched || errors.Is(err, proto.ErrLost)
+		replies[i] = a
+	})
+	for _, a := range replies {
+		sum = proto.DeletePrefixReply{Done: append(sum.Done, a.Done...), Touched: sum.Touched || a.Touched, Status: max(sum.Status, a.Status)}
+	}
+	return sum
 }

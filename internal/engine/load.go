@@ -2,208 +2,118 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
-	"math/rand/v2"
 	"slices"
-	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/loading"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
-const (
-	// loadPoll is how often a waiter asks again, in case no word comes.
-	loadPoll = 250 * time.Millisecond
-	// maxRefreshes bounds the keys of one cache being reloaded in the background.
-	maxRefreshes = 4096
-)
-
-// LoadSpec says how to load keys.
-type LoadSpec struct {
-	// Load returns the encoded values of those keys that exist. It must not change keys.
-	Load func(ctx context.Context, keys []string) (map[string]string, error)
-	// Usable reports whether a value that another node stored can be decoded.
-	Usable func(value string) bool
-	// Write holds the options with which a value is stored.
-	Write                Write
-	Jitter               float64
-	NegativeTTL, Timeout time.Duration
-}
-
-// Wanted maps each key to load to the version that is there and will not do, or
-// to zero.
-type Wanted map[string]uint64
-
-// Unreachable reports whether err leaves the loader as the only way to answer.
-func Unreachable(err error) bool {
-	return errors.Is(err, ErrUnavailable) || errors.Is(err, ErrNoQuorum)
-}
-
-// reach starts a call for GetOrLoad, which leaves half of ctx's time to the loader.
-func (e *Engine) reach(ctx context.Context) call {
-	call := e.begin(ctx)
-	if _, ok := ctx.Deadline(); ok {
-		left := call.deadline.Sub(call.start)
-		call.deadline = call.start.Add(min(max(left/2, min(left, 20*time.Millisecond)), e.cfg.Timeout))
-	}
-	return call
-}
-
-// loading is one caller's wait for its keys.
-type loading struct {
-	c        *Cache
+// load is one caller's wait for its keys.
+type load struct {
+	*Cache
 	ctx      context.Context
 	spec     *LoadSpec
 	deadline clock.Time
-	wanted   Wanted // what is left
+	wanted   loading.Wanted // what is left
 	values   map[string]string
 }
 
 // Load returns the values of those wanted keys that exist, each loaded once for
 // the whole cluster. The owners of those that are also in unreached are known to
 // be out of reach.
-func (c *Cache) Load(ctx context.Context, wanted Wanted, spec *LoadSpec, unreached []string) (map[string]string, error) {
+func (c *Cache) Load(ctx context.Context, wanted loading.Wanted, spec *LoadSpec, unreached []string) (map[string]string, error) {
 	keys := slices.Sorted(maps.Keys(wanted))
-	if err := chainOf(ctx).check(c, keys); err != nil {
+	if err := chainOf(ctx).check(c.Local, keys); err != nil {
 		return nil, err
 	}
-	ld := &loading{c: c, ctx: ctx, spec: spec, deadline: c.e.within(spec.Timeout), wanted: wanted, values: make(map[string]string, len(keys))}
+	ld := &load{Cache: c, ctx: ctx, spec: spec, deadline: c.node.Within(spec.Timeout), wanted: wanted, values: make(map[string]string, len(keys))}
 	if ctx.Err() != nil {
 		return nil, ld.interrupted()
 	}
-	c.flights.enter(keys)
-	defer c.flights.leave(keys)
+	c.enter(keys)
+	defer c.leave(keys)
 	slices.Sort(unreached)
-	if err := ld.alone(slices.Compact(unreached)); err != nil {
-		return nil, err
+	err := ld.withoutOwner(slices.Compact(unreached))
+	for err == nil && len(ld.wanted) > 0 {
+		err = ld.round()
 	}
-	for len(ld.wanted) > 0 {
-		if err := ld.round(); err != nil {
-			return nil, err
-		}
+	if err != nil {
+		return nil, err
 	}
 	return ld.values, nil
 }
 
-// grant is the owners' answer to a request for load leases.
-type grant struct {
-	own       *flight // already launched
-	others    []Write // the keys that are loaded or being loaded
-	unreached []string
-}
-
-// acquire asks for the leases on keys that the caller has entered, and starts a
-// flight for those that it wins.
-func (c *Cache) acquire(ctx context.Context, deadline clock.Time, wanted Wanted, spec *LoadSpec) (g grant) {
-	token := rand.Uint64() | 1
-	writes := newFlight(token, slices.Sorted(maps.Keys(wanted))).writes(acquireLoad)
-	for i := range writes {
-		writes[i].ticket = wanted[writes[i].Key]
-	}
-	call := c.e.begin(c.e.ctx)
-	call.deadline = deadline
-	_ = c.writeMany(&call, writes) // each write says how it went
-
-	var won []string
-	var delay time.Duration
-	var doubtful []Write
-	for _, w := range writes {
-		switch {
-		case w.status == statusOK && w.repeat:
-			// The first request may yet reach the owner, and revive this token's
-			// lease after a write has voided it. The next round has a new token.
-			doubtful = append(doubtful, Write{Kind: abandonLoad, Key: w.Key, expect: token})
-		case w.status == statusOK:
-			won, delay = append(won, w.Key), max(delay, time.Duration(w.Result))
-		case w.status == statusRefused, w.status == statusPresent:
-			g.others = append(g.others, w)
-		default:
-			g.unreached = append(g.unreached, w.Key)
-		}
-	}
-	if len(won) > 0 {
-		g.own = newFlight(token, won)
-		c.flights.mu.Lock()
-		c.flights.add(g.own)
-		c.flights.mu.Unlock()
-		c.launch(ctx, g.own, spec, delay)
-	}
-	if len(doubtful) > 0 {
-		c.tellOwners(doubtful, loadPoll)
-	}
-	return g
-}
-
 // round loads the keys that this caller wins before it waits for anyone else's,
 // so callers with overlapping keys cannot wait for each other.
-func (ld *loading) round() error {
-	endings := ld.c.flights.endings.Load()
-	g, err := ld.acquire()
+func (ld *load) round() error {
+	var endings uint64
+	ld.Local.Flights(func(f *loading.Flights) { endings = f.Endings() })
+	g, own, err := ld.acquireDetached()
+	if err == nil && own != nil {
+		err = ld.share(own, own.Keys...)
+	}
 	if err != nil {
 		return err
 	}
-	if g.own != nil {
-		if err := ld.share(g.own, g.own.keys...); err != nil {
-			return err
-		}
-	}
-	poll := min(ld.c.e.within(loadPoll), ld.deadline)
+	poll := min(ld.node.Within(loadPoll), ld.deadline)
 	var stored []string
-	for _, w := range g.others {
-		if w.status == statusRefused {
-			if err := ld.follow(w.Key, uint64(w.Result), endings, poll); err != nil {
+	for _, other := range g.Others {
+		if other.Holder != 0 {
+			if err := ld.watch(other, endings, poll); err != nil {
 				return err
 			}
 		}
-		if _, left := ld.wanted[w.Key]; left {
-			stored = append(stored, w.Key)
+		if _, left := ld.wanted[other.Key]; left {
+			stored = append(stored, other.Key)
 		} else {
-			ld.c.meter.Count(meter.LoadSaved)
+			ld.Local.Meter.Count(meter.LoadSaved)
 		}
 	}
 	ld.fetch(stored)
-	if err := ld.alone(g.unreached); err != nil {
+	if err := ld.withoutOwner(g.Unreached); err != nil {
 		return err
 	}
-	if len(ld.wanted) > 0 && (ld.ctx.Err() != nil || ld.c.e.clock.Now() >= ld.deadline) {
+	if len(ld.wanted) > 0 && (ld.ctx.Err() != nil || ld.node.Clock.Now() >= ld.deadline) {
 		return ld.interrupted()
 	}
 	return nil
 }
 
-// acquire goes on if the caller gives up, or a lease could be won and not used.
-func (ld *loading) acquire() (grant, error) {
-	c, e := ld.c, ld.c.e
-	deadline := max(min(e.reach(ld.ctx).deadline, ld.deadline), e.within(loadPoll))
+// acquireDetached goes on if the caller gives up, or a lease could be won and not used.
+func (ld *load) acquireDetached() (loading.Grant, *loading.Flight, error) {
+	deadline := max(min(ld.beginRead(ld.ctx, proto.ReadToLoad).deadline, ld.deadline), ld.node.Within(loadPoll))
 	keys, wanted := slices.Collect(maps.Keys(ld.wanted)), maps.Clone(ld.wanted)
-	var g grant
+	var g loading.Grant
+	var own *loading.Flight
 	done := make(chan struct{})
-	c.flights.enter(keys)
-	if !e.spawn(func() {
-		defer c.flights.leave(keys)
+	ld.enter(keys)
+	if !ld.run.Go(func() {
+		defer ld.leave(keys)
 		defer close(done)
-		g = c.acquire(ld.ctx, deadline, wanted, ld.spec)
+		g, own = ld.acquire(ld.ctx, deadline, wanted, ld.spec)
 	}) {
-		c.flights.leave(keys)
+		ld.leave(keys)
 	}
-	if !e.await(ld.ctx, clock.Never, done) || e.running() != nil {
-		return grant{}, ld.interrupted()
+	if !ld.run.Await(ld.ctx, clock.Never, done) || ld.run.running() != nil {
+		return loading.Grant{}, nil, ld.interrupted()
 	}
-	return g, nil
+	return g, own, nil
 }
 
 // share takes keys from a flight in this process.
-func (ld *loading) share(fl *flight, keys ...string) error {
-	if !ld.c.e.await(ld.ctx, ld.deadline, fl.done) && !closed(fl.loaded) {
+func (ld *load) share(fl *loading.Flight, keys ...string) error {
+	if !ld.run.Await(ld.ctx, ld.deadline, fl.Done) && !fl.HasLoaded() {
 		return ld.interrupted()
 	}
-	if fl.err != nil {
-		return fl.err
+	if fl.Err != nil {
+		return fl.Err
 	}
 	for _, key := range keys {
-		if value, found := fl.values[key]; found {
+		if value, found := fl.Values[key]; found {
 			ld.values[key] = value
 		}
 		delete(ld.wanted, key)
@@ -211,40 +121,31 @@ func (ld *loading) share(fl *flight, keys ...string) error {
 	return nil
 }
 
-// follow waits for the holder of a key's lease, until it is time to ask again.
-// Only an ending heard since the owner was asked is news: a lease that has ended
-// on one owner lives on, with the same token, on its heir.
-func (ld *loading) follow(key string, holder, endings uint64, poll clock.Time) error {
-	f := &ld.c.flights
+// watch waits for the holder of a key's lease, until it is time to ask again.
+func (ld *load) watch(other loading.Other, endings uint64, poll clock.Time) error {
 	for {
-		f.mu.Lock()
-		s := f.keys[key]
-		var local *flight
-		if i := slices.IndexFunc(s.flights, func(fl *flight) bool { return fl.token == holder }); i >= 0 {
-			local = s.flights[i]
-		}
-		ended, absent, changed := s.ending > endings, s.ended == holder && s.absent, s.changed.wait()
-		f.mu.Unlock()
+		var o loading.Outlook
+		ld.Local.Flights(func(f *loading.Flights) { o = f.Watch(other, endings) })
 		switch {
-		case local != nil:
-			return ld.share(local, key)
-		case absent:
-			delete(ld.wanted, key)
+		case o.Local != nil:
+			return ld.share(o.Local, other.Key)
+		case o.Absent:
+			delete(ld.wanted, other.Key)
 			return nil
-		case ended || !ld.c.e.await(ld.ctx, poll, changed):
+		case o.Changed == nil || !ld.run.Await(ld.ctx, poll, o.Changed):
 			return nil
 		}
 	}
 }
 
 // fetch reads what others may have stored. Whatever it cannot get stays wanted.
-func (ld *loading) fetch(keys []string) {
+func (ld *load) fetch(keys []string) {
 	if len(keys) == 0 {
 		return
 	}
-	call := ld.c.e.reach(ld.ctx)
+	call := ld.beginRead(ld.ctx, proto.ReadToLoad)
 	call.deadline = min(call.deadline, ld.deadline)
-	items, _ := ld.c.readMany(&call, keys, readOwner)
+	items, _ := ld.readMany(&call, keys, proto.ReadOwner)
 	for i, it := range items {
 		switch key := keys[i]; {
 		case it.Version == 0 || it.Left < 0 || it.Version == ld.wanted[key]:
@@ -255,35 +156,21 @@ func (ld *loading) fetch(keys []string) {
 				ld.values[key] = it.Value
 			}
 			delete(ld.wanted, key)
-			ld.c.meter.Count(meter.LoadSaved)
+			ld.Local.Meter.Count(meter.LoadSaved)
 		}
 	}
 }
 
-// alone loads keys without their owners, once for this process's concurrent
-// callers, and stores nothing.
-func (ld *loading) alone(keys []string) error {
+// withoutOwner loads keys once for this process's concurrent callers, and stores nothing.
+func (ld *load) withoutOwner(keys []string) error {
 	if len(keys) == 0 {
 		return nil
 	}
-	f := &ld.c.flights
-	own := newFlight(0, nil)
-	shares := map[*flight][]string{}
-	f.mu.Lock()
-	for _, key := range keys {
-		flights := f.keys[key].flights
-		if i := slices.IndexFunc(flights, func(fl *flight) bool { return fl.token == 0 && !closed(fl.loaded) }); i >= 0 {
-			shares[flights[i]] = append(shares[flights[i]], key)
-		} else {
-			own.keys = append(own.keys, key)
-		}
-	}
-	f.add(own)
-	f.mu.Unlock()
-	ld.c.meter.Add(meter.LoadSaved, len(keys)-len(own.keys))
-	if len(own.keys) > 0 {
-		shares[own] = own.keys
-		ld.c.launch(ld.ctx, own, ld.spec, 0)
+	var own *loading.Flight
+	var shares map[*loading.Flight][]string
+	ld.Local.Flights(func(f *loading.Flights) { own, shares = f.WithoutOwner(keys) })
+	if ld.Local.Meter.Add(meter.LoadSaved, len(keys)-len(own.Keys)); len(own.Keys) > 0 {
+		ld.launch(ld.ctx, own, ld.spec, 0)
 	}
 	for fl, keys := range shares {
 		if err := ld.share(fl, keys...); err != nil {
@@ -293,12 +180,43 @@ func (ld *loading) alone(keys []string) error {
 	return nil
 }
 
-func (ld *loading) interrupted() error {
-	if err := ld.c.e.running(); err != nil {
+func (ld *load) interrupted() error {
+	if err := ld.run.running(); err != nil {
 		return err
 	}
 	if err := ld.ctx.Err(); err != nil {
 		return fmt.Errorf("shoal: the context ended before the load did: %w", err)
 	}
-	return ld.c.loadTimedOut(ld.spec)
+	return ld.loadTimedOut(ld.spec)
+}
+
+// Refreshing reports whether key is being reloaded in the background.
+func (c *Cache) Refreshing(key string) (refreshing bool) {
+	c.Local.Flights(func(f *loading.Flights) { refreshing = f.Refreshing(key) })
+	return refreshing
+}
+
+// Refresh reloads keys in the background, but for those that are being reloaded
+// already. early says that their values have not expired yet.
+func (c *Cache) Refresh(ctx context.Context, wanted loading.Wanted, spec *LoadSpec, early bool) {
+	if c.Local.Flights(func(f *loading.Flights) { f.BeginRefresh(wanted) }); len(wanted) == 0 {
+		return
+	}
+	// Nobody waits for a refresh, so it is part of no cycle.
+	ctx = context.WithValue(ctx, loadChainKey{}, (*loadChain)(nil))
+	c.run.Go(func() {
+		keys := slices.Collect(maps.Keys(wanted))
+		c.enter(keys)
+		_, own := c.acquire(ctx, c.node.Within(c.node.Config.Timeout), wanted, spec)
+		c.leave(keys)
+		if own != nil && early {
+			c.Local.Meter.Add(meter.EarlyRefresh, len(own.Keys))
+		}
+		// If another node is loading, or the source is failing, reads of the old
+		// value must not each ask again.
+		if own == nil || c.run.Await(context.Background(), clock.Never, own.Done) && own.Err != nil {
+			c.node.Sleep(loadPoll / 4)
+		}
+		c.Local.Flights(func(f *loading.Flights) { f.EndRefresh(wanted) })
+	})
 }

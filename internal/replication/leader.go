@@ -51,18 +51,20 @@ func (l *Leader[L]) Resign() {
 // NextMark returns a mark that must be logged. From it on every copy notes dirty
 // keys, for the day when a follower that was lost serves from what it kept.
 func (l *Leader[L]) NextMark() (m replicate.Mark, ok bool) {
-	if ok = len(l.marks) > 0; ok {
-		m, l.marks = l.marks[0], slices.Delete(l.marks, 0, 1)
-	}
-	return m, ok
+	return pop(&l.marks)
 }
 
 // NextDrop returns a link whose peer must be told to drop its copy.
 func (l *Leader[L]) NextDrop() (link L, ok bool) {
-	if ok = len(l.drops) > 0; ok {
-		link, l.drops = l.drops[0], slices.Delete(l.drops, 0, 1)
+	return pop(&l.drops)
+}
+
+func pop[T any](queue *[]T) (first T, ok bool) {
+	if ok = len(*queue) > 0; ok {
+		first = (*queue)[0]
+		*queue = slices.Delete(*queue, 0, 1)
 	}
-	return link, ok
+	return first, ok
 }
 
 // Due yields the followers that their links' senders must look at. None comes

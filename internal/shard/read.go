@@ -95,10 +95,13 @@ func (c *Cache) HasCopies() bool {
 	return r.Near || r.Replicas
 }
 
-// ReadCopy answers from a near copy or a replica, if it can.
-func (n *Node) ReadCopy(c *Cache, key string) (Item, bool) {
+// ReadCopy fills it from a near copy or a replica, if it can.
+func (n *Node) ReadCopy(c *Cache, key string, it *Item) bool {
 	en, now, source := n.copyOf(c, slot.RangeOf(key), key)
-	return itemOf(en, now, source), en != nil
+	if en != nil {
+		*it = itemOf(en, now, source)
+	}
+	return en != nil
 }
 
 // Read answers from memory if it can: as owner, or with a remembered miss from a near copy.

@@ -1,0 +1,174 @@
+package engine
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/mesh"
+	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
+	"github.com/shoalcache/shoal/internal/slot"
+)
+
+const (
+	firstBackoff = time.Millisecond
+	maxBackoff   = 32 * time.Millisecond
+)
+
+// client is what a caller on this node needs to reach an owner.
+type client struct {
+	node  *shard.Node
+	run   *runner
+	mesh  atomic.Pointer[mesh.Mesh] // nil on a lone node
+	meter *meter.Node
+}
+
+// Cache is one cache, as this node's callers use it.
+type Cache struct {
+	*client
+	node  *shard.Node // the client's, one load nearer for a hit
+	Local *shard.Cache
+}
+
+// call is a caller's search for an owner that will answer. A node never passes
+// a request on: it says "ask again", and the caller waits for the routes to change.
+// So no request can go round in circles.
+type call struct {
+	*client
+	ctx      context.Context
+	start    clock.Time
+	deadline clock.Time
+	backoff  time.Duration // not zero once time has passed since start
+}
+
+// begin starts a call that lasts until ctx's deadline, or else for Timeout.
+func (c *client) begin(ctx context.Context) call {
+	now, limit := c.node.Clock.Now(), c.node.Config.Timeout
+	if deadline, ok := ctx.Deadline(); ok {
+		limit = time.Until(deadline)
+	}
+	return call{client: c, ctx: ctx, start: now, deadline: now.Add(limit)}
+}
+
+// beginRead starts a read. One for GetOrLoad leaves half of ctx's time to the loader.
+func (c *client) beginRead(ctx context.Context, mode proto.ReadMode) call {
+	call := c.begin(ctx)
+	if mode&proto.ReadToLoad == 0 {
+		return call
+	}
+	if _, ok := ctx.Deadline(); ok {
+		left := call.deadline.Sub(call.start)
+		call.deadline = call.start.Add(min(max(left/2, min(left, 20*time.Millisecond)), c.node.Config.Timeout))
+	}
+	return call
+}
+
+// end records how long the call took.
+func (c *call) end(op meter.Op, name, key string) {
+	c.meter.Observe(op, c.node.Clock.Now().Sub(c.start), name, key)
+}
+
+// locate returns the link to a range's owner, or nil if that is this node.
+func (c *call) locate(id slot.Range) (*shard.Link, error) {
+	for {
+		if err := c.admit(); err != nil {
+			return nil, err
+		}
+		if c.node.Owns(id) {
+			return nil, nil
+		}
+		if l := c.node.Route(id); l != nil {
+			return l, nil
+		}
+		if err := c.pause(); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// admit waits until this node may take part in calls.
+func (c *call) admit() error {
+	if c.run.running() != nil || c.ctx.Err() != nil {
+		return c.failure()
+	}
+	m := c.mesh.Load()
+	if m == nil || c.start < m.ValidUntil() && c.backoff == 0 {
+		return nil
+	}
+	switch err := m.Await(c.ctx, c.deadline); {
+	case err == nil:
+		return nil
+	case errors.Is(err, proto.ErrNoQuorum):
+		return proto.ErrNoQuorum
+	case !m.HasQuorum() && c.run.running() == nil:
+		return fmt.Errorf("%w (%w)", proto.ErrNoQuorum, c.cause())
+	}
+	return c.failure()
+}
+
+// pause waits a little, or for a change of routes, before another attempt.
+func (c *call) pause() error {
+	c.backoff = min(max(2*c.backoff, firstBackoff), maxBackoff)
+	c.run.Await(c.ctx, min(c.node.Within(c.backoff), c.deadline), c.node.Rerouted.Next())
+	if c.run.running() != nil || c.ctx.Err() != nil || c.node.Clock.Now() >= c.deadline {
+		return c.failure()
+	}
+	return nil
+}
+
+// again reports whether a call that met st should pause and try again. Replicas
+// that are being rebuilt get a moment to catch up.
+func (c *call) again(st proto.Status) bool {
+	if cfg := &c.node.Config; st == proto.NoReplicas && !cfg.Lone {
+		return c.node.Clock.Now() < c.start.Add(min(cfg.FailAfter/4, c.deadline.Sub(c.start)/2))
+	}
+	return st == proto.Retry
+}
+
+// allowance returns how long an owner may work on the call, leaving time for
+// its answer to come back.
+func (c *call) allowance() time.Duration {
+	now := c.start
+	if c.backoff != 0 {
+		now = c.node.Clock.Now()
+	}
+	left := c.deadline.Sub(now)
+	return left - min(left/10, 100*time.Millisecond)
+}
+
+// cause returns what ended a call that did not finish.
+func (c *call) cause() error {
+	if err := c.ctx.Err(); err != nil {
+		return err
+	}
+	return context.DeadlineExceeded
+}
+
+// failure returns the error of a call that ended with nothing applied.
+func (c *call) failure() error {
+	if err := c.run.running(); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w (%w)", proto.ErrUnavailable, c.cause())
+}
+
+// unknown returns the error of a write whose reply did not come.
+func (c *call) unknown() error {
+	if c.ctx.Err() != nil || c.node.Clock.Now() >= c.deadline {
+		return fmt.Errorf("%w (%w)", proto.ErrUnknownOutcome, c.cause())
+	}
+	return fmt.Errorf("%w (the link to its owner broke)", proto.ErrUnknownOutcome)
+}
+
+// outcome returns the error for a final status.
+func (c *call) outcome(st proto.Status) error {
+	if st == proto.Unconfirmed && c.ctx.Err() != nil {
+		return c.unknown()
+	}
+	return st.Err()
+}
