@@ -218,7 +218,8 @@ func (w *world) overlap() {
 
 // powerCut kills every process at once, and starts them from their disks.
 func (w *world) powerCut() {
-	w.terms = terms{chaos: !w.syncAlways}
+	// A disk that comes late may be the newer, by a write that nobody was told of.
+	w.terms = terms{chaos: !w.syncAlways, merges: true, mergesFrom: w.now}
 	live := w.live()
 	for _, p := range live {
 		p.crash()

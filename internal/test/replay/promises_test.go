@@ -2,6 +2,7 @@ package replay_test
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -17,8 +18,9 @@ type terms struct {
 	lossFrom, lossUntil clock.Time
 	// Several nodes fall out of reach together, so one replica is no guarantee.
 	several bool
-	// Keys that were written may become misses.
-	merges bool
+	// Keys that were written may become misses; if it is set, only those written after mergesFrom.
+	merges     bool
+	mergesFrom clock.Time
 	// Two sides serve, so a read may give any earlier value until they have merged.
 	// Each side sees its own writes for as long as sides is set.
 	split     bool
@@ -74,7 +76,8 @@ func (w *world) checkRead(r *register, p *process, value string, seq int, final 
 		}
 	}
 	n, _ := strconv.Atoi(value)
-	if value == "" && (r.mayMiss || w.merges || w.chaos) {
+	merged := w.merges && (w.mergesFrom == 0 || slices.ContainsFunc(r.writes, func(wr *write) bool { return wr.began >= w.mergesFrom }))
+	if value == "" && (r.mayMiss || merged || w.chaos) {
 		return
 	}
 	for _, wr := range r.writes {
@@ -87,7 +90,7 @@ func (w *world) checkRead(r *register, p *process, value string, seq int, final 
 			return
 		}
 	}
-	if floor == nil && value != "" && n < r.writes[0].n && (w.chaos || w.split && !final) {
+	if floor == nil && value != "" && n <= r.writes[0].n && (w.chaos || w.split && !final) {
 		return // from an earlier episode
 	}
 	w.fail("%s read %s as %q, after write %v; the last writes were %v", p, r.key, value, floor, r.writes[max(len(r.writes)-6, 0):])
@@ -96,10 +99,14 @@ func (w *world) checkRead(r *register, p *process, value string, seq int, final 
 // rebase starts the next episode from what the settled cluster holds.
 func (r *register) rebase(value string) {
 	n, _ := strconv.Atoi(value)
-	if value == "" || r.loaded {
+	if value == "" {
 		n = r.next
 	}
-	r.writes = []*write{{n: n, deletes: value == "", waited: true, status: proto.OK, ackedSeq: -1, ackedAt: -1}}
+	unknown := slices.DeleteFunc(r.writes, func(wr *write) bool { return wr.status != proto.Unconfirmed })
+	r.writes = append([]*write{{n: n, deletes: value == "", waited: true, status: proto.OK, ackedSeq: -1, ackedAt: -1}}, unknown...)
+	if r.loaded && n != r.next { // an invalidation was lost, so the source is ahead
+		r.writes = append(r.writes, &write{n: r.next, deletes: true, status: proto.Unconfirmed})
+	}
 }
 
 // counter is a key to which every caller adds one.

@@ -37,6 +37,7 @@ const (
 	ranges    = 4
 	maxNodes  = 5
 	episodes  = 2
+	maxSteps  = 2_000_000
 	failAfter = 2 * time.Second
 	timeout   = 5 * time.Second
 	// inFlight is longer than a call and its replication take while nothing is wrong.
@@ -99,10 +100,9 @@ type world struct {
 	keys   []*keys
 	events int
 
-	digest  hash.Hash64 // of every message and its time
-	seen    coverage
-	story   []string
-	failure string
+	digest hash.Hash64 // of every message and its time
+	seen   coverage
+	story  []string
 }
 
 func simulate(t *testing.T, seed uint64, tags [ranges]string) (w *world) {
@@ -118,28 +118,26 @@ func simulate(t *testing.T, seed uint64, tags [ranges]string) (w *world) {
 			w.run()
 			done = true
 		})
-		for !done && w.failure == "" {
-			s.step()
+		for steps := 0; !done && w.failure == ""; steps++ {
+			if s.step(); steps == maxSteps {
+				w.fail("the cluster is spinning")
+			}
 		}
 		for _, p := range w.processes {
 			t := &p.node.Totals
 			w.seen.add(coverage{transfers: t.Transfers.Load(), failovers: t.Failovers.Load(), merges: t.Merges.Load(), resumed: t.PartialSyncs.Load()})
-			p.halt()
 		}
-		// After a failure the script is left where it stands, and only its coroutine ends.
-		for w.outside.stop(); len(s.sources) > 0; {
-			s.step()
+		// No wait blocks any more, so every task runs to its end.
+		for w.outside.stop(); len(s.sources) > 0; s.step() {
+			for _, p := range w.live() {
+				p.halt()
+			}
 		}
 	})
 	return w
 }
 
 func (w *world) run() {
-	defer func() {
-		if w.failure != "" {
-			_ = recover() // the rest of the script found its processes gone
-		}
-	}()
 	w.copies, w.pace = 2+w.rand.IntN(4)/3, []time.Duration{20, 60, 300}[w.rand.IntN(3)]*time.Millisecond
 	if w.oneIn(3) {
 		w.quorum = 3 // of four or five
@@ -211,12 +209,6 @@ func (w *world) tell(format string, args ...any) {
 func (w *world) debug(format string, args ...any) {
 	if *tracing && w.failure == "" {
 		fmt.Printf("%12v %s\n", w.now.Sub(0), fmt.Sprintf(format, args...))
-	}
-}
-
-func (w *world) fail(format string, args ...any) {
-	if w.failure == "" {
-		w.failure = fmt.Sprintf("at %v, ", w.now.Sub(0)) + fmt.Sprintf(format, args...)
 	}
 }
 

@@ -2,8 +2,10 @@ package replay_test
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"math/rand/v2"
+	"runtime/debug"
 	"slices"
 	"time"
 
@@ -20,6 +22,13 @@ type scheduler struct {
 	sources []source
 	ready   []int
 	current *task
+	failure string // the first
+}
+
+func (s *scheduler) fail(format string, args ...any) {
+	if s.failure == "" {
+		s.failure = fmt.Sprintf("at %v, ", s.now.Sub(0)) + fmt.Sprintf(format, args...)
+	}
 }
 
 // source is a task, a timer or one end of a connection.
@@ -99,6 +108,11 @@ func (h *host) start(fn func()) {
 	t := &task{host: h}
 	t.resume, _ = iter.Pull(func(yield func(struct{}) bool) {
 		t.yield = yield
+		defer func() {
+			if v := recover(); v != nil {
+				h.fail("panic: %v\n%s", v, debug.Stack())
+			}
+		}()
 		fn()
 	})
 	h.sources = append(h.sources, t)
@@ -108,10 +122,12 @@ func (h *host) Each(n, _ int, fn func(int)) {
 	left, done := n, make(chan struct{})
 	for i := range n {
 		h.start(func() {
-			if fn(i); left == 1 {
-				close(done)
-			}
-			left--
+			defer func() {
+				if left--; left == 0 {
+					close(done)
+				}
+			}()
+			fn(i)
 		})
 	}
 	for left > 0 {

@@ -1,6 +1,7 @@
 package replay_test
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strconv"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/loading"
+	"github.com/shoalcache/shoal/internal/ownership"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -71,7 +73,7 @@ func (w *world) traffic() (stop func()) {
 		caller(func(p *process) {
 			k := w.keys[w.rand.IntN(ranges)]
 			r := k.registers[w.rand.IntN(len(k.registers)+2)%len(k.registers)]
-			for range 3 {
+			for i := 0; i < 3 && p.serving; i++ {
 				w.readRegister(p, k, r)
 			}
 		})
@@ -222,7 +224,7 @@ func (w *world) audit() {
 		for _, r := range k.registers {
 			value, p := w.agreed(k, r.key)
 			w.checkRead(r, p, value, w.event(), true)
-			r.rebase(value)
+			r.rebase(cmp.Or(value, w.anyCopy(k, r.key)))
 		}
 		var sum int64
 		if value, _ := w.agreed(k, k.counter.key); value != "" {
@@ -244,6 +246,21 @@ func (w *world) audit() {
 	}
 }
 
+// anyCopy returns what some copy holds of a key.
+func (w *world) anyCopy(k *keys, key string) (value string) {
+	for _, p := range w.live() {
+		value = cmp.Or(value, p.held(k, key))
+	}
+	return value
+}
+
+func (p *process) held(k *keys, key string) string {
+	if en := p.values.Store.Get(store.Data(k.id), key); en != nil {
+		return en.Value()
+	}
+	return ""
+}
+
 // agreed returns what a key holds, which must be the same through every process
 // and in every copy.
 func (w *world) agreed(k *keys, key string) (value string, via *process) {
@@ -257,14 +274,14 @@ func (w *world) agreed(k *keys, key string) (value string, via *process) {
 	}
 	holders := 0
 	for _, p := range w.live() {
-		if p.node.Range(k.id).Role() == 0 {
+		if p.node.Range(k.id).Role() == ownership.None {
 			continue
 		}
-		var held string
-		if en := p.values.Store.Get(store.Data(k.id), key); en != nil {
-			held = en.Value()
-		}
-		if holders++; held != value && (held != "" || key != k.registers[2].key) {
+		held := p.held(k, key)
+		// An eviction that crosses a transfer reaches only some copies. The others hold the latest value.
+		if holders++; key == k.registers[2].key && (held == "" || value == "") {
+			w.checkRead(k.registers[2], p, held, w.event(), true)
+		} else if held != value {
 			w.fail("once settled, %s holds %s as %q, and its owner as %q", p, key, held, value)
 		}
 	}
