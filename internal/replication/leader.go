@@ -234,8 +234,9 @@ func (l *Leader[L]) Shed() {
 		}
 	}
 	if slowest != nil {
-		l.Lose(slowest)
+		// Its successor comes first, or a strict waiter would be met in between.
 		l.Add(slowest.ID, slowest.Link).outdated = slowest.Promotable() || slowest.outdated
+		l.Lose(slowest)
 	}
 	l.trim()
 }
