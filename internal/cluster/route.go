@@ -42,7 +42,15 @@ func (rt *Route[L]) update(id slot.Range, peers []*Peer[L], now clock.Time) {
 	}
 	var best word
 	for _, w := range words {
-		if !w.Orphan && (best.by == nil || w.by.current && !best.by.current || w.by.current == best.by.current && w.Epoch > best.Epoch) {
+		switch {
+		case w.Orphan:
+		case best.by == nil:
+			best = w
+		case w.by.current != best.by.current: // a claim from a link that has ended may be out of date
+			if w.by.current {
+				best = w
+			}
+		case w.Epoch > best.Epoch:
 			best = w
 		}
 	}
@@ -57,10 +65,11 @@ func (rt *Route[L]) update(id slot.Range, peers []*Peer[L], now clock.Time) {
 	for _, w := range words {
 		// A new owner lists the replicas that it has inherited before it calls them.
 		rt.orphans = rt.orphans || w.Orphan && w.by.current && !slices.Contains(best.Replicas, w.by.ID)
-		// An owner must not answer beside another, nor if it started empty and a warm
-		// copy is in sight, nor once anyone has told of a successor.
 		if best.by != nil && w.Timeline != best.Timeline {
-			rt.disputed = rt.disputed || w.by.current && (!w.Orphan || w.Root != best.Root) || w.Epoch > best.Epoch
+			rival := w.by.current && !w.Orphan
+			warmCopy := w.by.current && w.Root != best.Root // of a range that the owner may have started empty
+			successor := w.Epoch > best.Epoch
+			rt.disputed = rt.disputed || rival || warmCopy || successor
 		}
 	}
 }

@@ -48,8 +48,9 @@ func (c *Controller) serveCommit(q proto.CommitRequest) (a proto.CommitReply) {
 	done := c.commit(q)
 	c.report(done)
 	for _, p := range done.taken {
-		if a.Taken = append(a.Taken, p.Range); len(p.Purges) > 0 {
-			c.node.Range(p.Range).Purge(p.Purges)
+		// The losing copies are dropped on this word, and their divergent keys with them.
+		if len(p.Purges) == 0 || c.node.Range(p.Range).Purge(p.Purges) {
+			a.Taken = append(a.Taken, p.Range)
 		}
 	}
 	c.node.Rerouted.Fire()

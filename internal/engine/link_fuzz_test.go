@@ -164,7 +164,7 @@ func seedScripts(tb testing.TB) []script {
 
 	push := proto.Push{Key: key, Refill: proto.Refill{Asked: 1}, Item: proto.Item{Version: 1, Value: "1", Leased: true}}
 	leases := script{}.request(proto.OpRevoke, proto.Revoke{Key: key}.Append(nil)).
-		request(proto.OpRevoke, proto.Revoke{Key: key, Replaced: true}.Append(nil)).
+		request(proto.OpRevoke, proto.Revoke{Key: key, WillPush: true}.Append(nil)).
 		notice(proto.OpPush, append(push.AppendHead(nil), push.Item.Value...)).
 		request(proto.OpRevokeRanges, proto.AppendRange(cache.Append(nil), id)).
 		request(proto.OpReserve, proto.AppendRoom(cache.Append(nil), store.Room{Bytes: 100, Entries: 1})).

@@ -125,7 +125,7 @@ func (h *handler) serveWrite(body []byte, reply wire.Reply) {
 		return
 	}
 	deadline := n.Within(header.Allowed)
-	if !w.Revoking() {
+	if !w.AwaitsHolders() {
 		h.later(mutations, reply, func(body []byte) []byte { return n.ServeWrites(h.link, c, body, deadline) })
 	} else if waiting, ok := admitWaiting(h.waiting, mutations, reply); ok {
 		held := &heldWrite{reply: waiting}
@@ -199,7 +199,7 @@ func (h *handler) serveRevoke(body []byte, reply wire.Reply) {
 	in := proto.NewReader(body)
 	if v := (lateRevoke{in.Revoke(), reply}); in.Bad() {
 		reply.Send(nil, "")
-	} else if !v.Replaced || !h.node.Hot(v.Key) || !h.putOff(v) {
+	} else if !v.WillPush || !h.node.Hot(v.Key) || !h.putOff(v) {
 		h.revoke(v)
 	}
 }

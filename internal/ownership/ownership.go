@@ -155,5 +155,6 @@ func (s *State) Tick(now clock.Time) bool {
 // MayPromote reports whether the given round may make this node the owner, from
 // its copy or, if empty is set, from nothing.
 func (s *State) MayPromote(token uint64, empty bool) bool {
-	return s.FencedBy(token) && !s.reserved && empty != s.Complete()
+	asDescribed := empty && !s.Complete() || !empty && s.Complete()
+	return s.FencedBy(token) && !s.reserved && asDescribed
 }

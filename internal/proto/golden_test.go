@@ -116,7 +116,7 @@ var (
 	}
 	revokeFormat = format[Revoke]{Revoke.Append, func(in *Reader) Revoke {
 		v := in.Revoke()
-		if v.Replaced {
+		if v.WillPush {
 			in.u8() // the decoder only notes that this byte is there
 		}
 		return v
@@ -408,7 +408,7 @@ func binarySamples() []sample {
 		row("call/reply-error", statusFormat.of(Failed), failure),
 
 		row("revoke/request", revokeFormat.of(Revoke{Key: key})),
-		row("revoke/request-replaced", revokeFormat.of(Revoke{Key: key, Replaced: true})),
+		row("revoke/request-replaced", revokeFormat.of(Revoke{Key: key, WillPush: true})),
 		row("revoke/refill", refillFormat.of(refill)),
 		row("push/notice", pushFormat.of(Push{Key: key, Refill: refill, Item: item(Item{Left: time.Minute, Leased: true})})),
 		row("revoke-ranges/request", cache, rangeFormat.of(1), rangeFormat.of(1000)),

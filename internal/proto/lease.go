@@ -7,12 +7,12 @@ import "github.com/shoalcache/shoal/internal/clock"
 // The body of OpRevokeRanges is a cache's id, or zero for every cache, then ranges.
 type Revoke struct {
 	Key      Key
-	Replaced bool // a new value is on its way, and can be pushed
+	WillPush bool // a new value is on its way, and can be pushed
 }
 
 // Append encodes v.
 func (v Revoke) Append(b []byte) []byte {
-	if b = v.Key.Append(b); v.Replaced {
+	if b = v.Key.Append(b); v.WillPush {
 		b = append(b, 1)
 	}
 	return b

@@ -84,7 +84,7 @@ func (r *Range) joinRevocation(c *Cache, en *store.Entry, holders lease.Mask, pu
 		r.revocations = append(r.revocations, v)
 	}
 	c.Meter.Count(meter.Revocation)
-	v.send(holders, proto.OpRevoke, proto.Revoke{Key: c.Key(en.Key()), Replaced: pushable}.Append(v.message[:0]))
+	v.send(holders, proto.OpRevoke, proto.Revoke{Key: c.Key(en.Key()), WillPush: pushable}.Append(v.message[:0]))
 	return v
 }
 

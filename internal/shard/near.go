@@ -126,7 +126,7 @@ func (n *Node) Revoke(from *Link, v proto.Revoke, reply []byte) []byte {
 	r.prefetch(c, store.Near(id), key)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if count := r.holder.Invalidate(hash); r.giveUp(c, key, hash, v.Replaced) {
+	if count := r.holder.Invalidate(hash); r.giveUp(c, key, hash, v.WillPush) {
 		return proto.Refill{Invalidations: uint64(count), Asked: from.Heard()}.Append(reply)
 	}
 	return reply

@@ -84,8 +84,9 @@ func (r *Range) Promote(token uint64, p *proto.Promotion, table *cluster.Table[*
 	return cause, true
 }
 
-// Purge turns the keys that losing copies changed into misses, and then lets the range serve.
-func (r *Range) Purge(purges []*proto.Purge) {
+// Purge turns the keys that losing copies changed into misses, and then lets the range
+// serve. It reports false if the node stopped or lost the range first.
+func (r *Range) Purge(purges []*proto.Purge) bool {
 	e := r.env
 	r.mu.Lock()
 	generation := r.own.Generation()
@@ -99,7 +100,7 @@ func (r *Range) Purge(purges []*proto.Purge) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !owner() {
-		return
+		return false
 	}
 	e.loadsEnded(r.loads.EndAll(nil)...)
 	// The notes are for a third side, if one follows, and for replicas that hold
@@ -109,6 +110,7 @@ func (r *Range) Purge(purges []*proto.Purge) {
 	}
 	r.own.EndMerge()
 	r.publish()
+	return true
 }
 
 // Drop discards a losing copy, unless it has changed since it was described, or

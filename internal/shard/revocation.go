@@ -42,7 +42,8 @@ func (v *revocation) send(holders lease.Mask, op proto.Op, body []byte) {
 			}
 		}
 		waiting++
-		// The link fails a request a little late, so outwait takes over a little early.
+		// A link looks for overdue requests only now and then, so the deadline is an
+		// eighth of a term before the lease lapses, and outwait times the rest exactly.
 		l.Conn.Go(l.Heard().Add(time.Duration(e.term)*7/8), op, body, func(reply []byte, err error) {
 			if err != nil {
 				v.outwait(l)

@@ -9,7 +9,7 @@ import (
 )
 
 // This file is another node's write on the owner. The link's reader calls
-// TryServe. If that fails it calls Hold for a write that is Revoking, and hands
+// TryServe. If that fails it calls Hold for a write that AwaitsHolders, and hands
 // any other to ServeWrites on a task that may block.
 
 // TryServe applies the first write of a request, if it is the only one and nothing
@@ -27,15 +27,16 @@ func (n *Node) TryServe(w *Write, only bool) bool {
 	return true
 }
 
-// refill leases the value that w stored to its sender, if that asked.
+// refill leases the value that w stored to its sender, if that asked. The result
+// says so by carrying the version.
 func (n *Node) refill(r *Range, w *Write) {
 	if en := w.edits[0].Entry; w.Refill && w.Result.Status == proto.OK && en != nil && r.grant(w.Cache, en, w.From, n.Clock.Now()) {
 		w.Result.Number = int64(en.Version())
 	}
 }
 
-// Revoking reports whether w waits only for near copies to be revoked.
-func (w *Write) Revoking() bool { return w.holders != 0 }
+// AwaitsHolders reports whether w waits only for near copies to be revoked.
+func (w *Write) AwaitsHolders() bool { return w.holders != 0 }
 
 // HeldWrite is a write that waits for a revocation. That is the usual wait, so it
 // takes no goroutine: the last answer completes the write.

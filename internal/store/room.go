@@ -38,8 +38,8 @@ func (r Room) Minus(o Room) Room { return r.sub(o).positive() }
 func (r Room) IsZero() bool { return r == Room{} }
 
 func (r Room) sub(o Room) Room { return Room{r.Bytes - o.Bytes, r.Entries - o.Entries} }
-func (r Room) positive() Room    { return Room{max(r.Bytes, 0), max(r.Entries, 0)} }
-func (r Room) over(n int) Room   { return Room{r.Bytes / int64(n), r.Entries / n} }
+func (r Room) positive() Room  { return Room{max(r.Bytes, 0), max(r.Entries, 0)} }
+func (r Room) over(n int) Room { return Room{r.Bytes / int64(n), r.Entries / n} }
 
 func (e *Entry) room() Room { return Room{e.Size(), 1} }
 

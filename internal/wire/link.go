@@ -39,17 +39,17 @@ type Link struct {
 	congested atomic.Bool
 
 	// mu is never held while blocking, or while calling a handler or a callback.
-	mu       sync.Mutex
-	err      error // why the link ended
-	draining bool
-	writing  bool          // some goroutine has the turn to write
-	changed  chan struct{} // closed when something moves; nil if nobody waits
-	sweepAt  clock.Time    // when sweep fires, or Never
-	last     func()        // runs just before the next batch is taken
-	queue    queue
-	bulk     bulkSender
-	calls    callTable
-	loan     loan
+	mu          sync.Mutex
+	err         error // why the link ended
+	draining    bool
+	writing     bool          // some goroutine has the turn to write
+	changed     chan struct{} // closed when something moves; nil if nobody waits
+	sweepAt     clock.Time    // when sweep fires, or Never
+	beforeWrite func()        // runs just before the next batch is taken
+	queue       queue
+	bulk        bulkSender
+	calls       callTable
+	loan        loan
 }
 
 func newLink(t *transport, version int) *Link {

@@ -69,7 +69,7 @@ func (l *Link) control(k kind, id uint64) {
 }
 
 func (l *Link) hasWork() bool {
-	return l.err == nil && (l.queue.frames != nil || l.bulk.ready() || l.last != nil)
+	return l.err == nil && (l.queue.frames != nil || l.bulk.ready() || l.beforeWrite != nil)
 }
 
 // takeTurn gives the caller the turn to write, if there is something to write
@@ -109,7 +109,7 @@ func (l *Link) unlockAndWake() {
 // saves a hand-over. With company, the writer goroutine gathers everyone's calls
 // and replies into one write.
 func (l *Link) unlockAndSend(alone bool) {
-	if !alone || l.transport.socket == nil || l.queue.len() > maxWrite || l.bulk.ready() || l.last != nil {
+	if !alone || l.transport.socket == nil || l.queue.len() > maxWrite || l.bulk.ready() || l.beforeWrite != nil {
 		l.unlockAndWake()
 		return
 	}

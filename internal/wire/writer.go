@@ -52,7 +52,7 @@ func (l *Link) writeLoop() {
 // in place of any function that has yet to be called. fn must not block.
 func (l *Link) BeforeWrite(fn func()) {
 	l.mu.Lock()
-	l.last = fn
+	l.beforeWrite = fn
 	l.unlockAndWake()
 }
 
@@ -94,8 +94,8 @@ func (w *writer) gather() *buffer {
 		// Callers who have their replies and have yet to run tend to call again.
 		more = inTime && (l.queue.len() > before || int(l.callers.Load()) > l.calls.len())
 	}
-	if last := l.last; last != nil {
-		l.last = nil
+	if last := l.beforeWrite; last != nil {
+		l.beforeWrite = nil
 		l.mu.Unlock()
 		last()
 		l.mu.Lock()

@@ -155,7 +155,7 @@ func (p *process) serve(from *shard.Link, op proto.Op, body []byte, reply func([
 		switch w := (shard.Write{Mutation: in.Mutation(), Cache: n.Cache(header.Cache), From: from}); {
 		case n.TryServe(&w, true):
 			reply(w.Result.Append(nil))
-		case w.Revoking():
+		case w.AwaitsHolders():
 			n.Hold(&shard.HeldWrite{Write: w, Deadline: deadline, Replier: replier(reply)})
 		default:
 			p.Go(func() { reply(n.ServeWrites(from, w.Cache, mutations, deadline)) })
