@@ -14,7 +14,6 @@ import (
 // After any event the caller collects the work that is ready, from
 // [Leader.NextMark], [Leader.Due] and [Leader.NextDrop].
 type Leader[L comparable] struct {
-	last      replicate.Offset
 	followers []*Progress[L]
 	dismissed []*Progress[L] // they may still hold their copies, so the backlog is kept for them
 	backlog   replicate.Backlog[proto.Record]
@@ -23,6 +22,8 @@ type Leader[L comparable] struct {
 
 	marks []replicate.Mark
 	drops []L
+
+	last replicate.Offset // at the end, so that it can share a cache line with a [Log] that follows
 }
 
 // fullMember had no room for the range, and is not asked again for a while.
@@ -197,8 +198,9 @@ func (l *Leader[L]) Keep(p *Progress[L]) {
 	}
 }
 
-// Append takes the log's next record, and keeps it if any follower may need it.
-func (l *Leader[L]) Append(rec *proto.Record) {
+// Append takes the log's next record. It reports false, and has no work ready, if
+// no follower may need it.
+func (l *Leader[L]) Append(rec *proto.Record) bool {
 	l.last = rec.Offset
 	needed := len(l.dismissed) > 0
 	for _, p := range l.followers {
@@ -207,7 +209,7 @@ func (l *Leader[L]) Append(rec *proto.Record) {
 		}
 	}
 	if !needed {
-		return
+		return false
 	}
 	for ch := range rec.Changes {
 		if ch.Entry == nil {
@@ -215,6 +217,7 @@ func (l *Leader[L]) Append(rec *proto.Record) {
 		}
 	}
 	l.backlog.Append(rec.Offset, rec.Size(), *rec)
+	return true
 }
 
 // Backlog returns the size of the records that are kept.

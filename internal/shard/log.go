@@ -18,11 +18,13 @@ func (r *Range) append(rec *proto.Record, now clock.Time) {
 	}
 	r.log.Advance(rec, now)
 	r.env.save(rec)
+	if !r.leader.Append(rec) {
+		return
+	}
 	held := r.backlog
-	r.leader.Append(rec)
 	// Only ranges with more than their share give way, and never for their
 	// newest record alone, so one flood does not cost every range its replica.
-	if t, size := &r.env.Totals, r.leader.Backlog()-held; size > 0 && rec.Kind != proto.RecordNote {
+	if t, size := &r.env.Totals, r.leader.Backlog()-held; rec.Kind != proto.RecordNote {
 		if total := t.Backlog.Load(); total+size > t.backlogLimit.Load() && held > total/slot.Ranges {
 			r.leader.Shed()
 			r.env.Wake()
@@ -38,10 +40,8 @@ func (r *Range) appendNote(n proto.Note, now clock.Time) {
 // dispatch does the work that the leader has ready. It follows every event of the leader's.
 func (r *Range) dispatch(now clock.Time) {
 	r.account()
-	if mark, ok := r.leader.NextMark(); ok {
-		logged := mark                               // so that only a mark which exists is allocated
-		r.appendNote(proto.Note{Mark: &logged}, now) // which dispatches the rest
-		return
+	for mark, ok := r.leader.NextMark(); ok; mark, ok = r.leader.NextMark() {
+		r.appendNote(proto.Note{Mark: new(mark)}, now)
 	}
 	for l, ok := r.leader.NextDrop(); ok; l, ok = r.leader.NextDrop() {
 		l.queue.drop(r.id)

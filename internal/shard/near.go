@@ -58,9 +58,8 @@ func (n *Node) Receive(c *Cache, from *Link, a *Asking, asked clock.Time, in *pr
 // keep stores a leased item, and returns a copy of its value. The deadline counts
 // from before the request left, so it is never later than the owner's.
 func (n *Node) keep(c *Cache, from *Link, a *Asking, it *proto.Item, asked clock.Time, reads lease.Marks) string {
-	r := &n.ranges[a.Range]
 	part := store.Near(a.Range)
-	r.prefetch(c, part, a.Key)
+	r := n.prefetch(c, part, a.Key)
 	attrs := store.Attrs{LoadTime: it.LoadTime, Absent: it.Absent}
 	if it.Left > 0 {
 		attrs.Deadline = asked.Add(it.Left)
@@ -122,8 +121,7 @@ func (n *Node) Revoke(from *Link, v proto.Revoke, reply []byte) []byte {
 		return reply
 	}
 	id, hash := slot.RangeOf(key), n.hash(key)
-	r := &n.ranges[id]
-	r.prefetch(c, store.Near(id), key)
+	r := n.prefetch(c, store.Near(id), key)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if count := r.holder.Invalidate(hash); r.giveUp(c, key, hash, v.WillPush) {

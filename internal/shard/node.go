@@ -11,9 +11,11 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/lease"
+	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/replication"
 	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
 )
 
 // Node is all the ranges and caches of one node.
@@ -71,6 +73,16 @@ func (n *Node) Select(ids []slot.Range) iter.Seq[*Range] {
 }
 
 func (n *Node) rangeOf(key string) *Range { return &n.ranges[slot.RangeOf(key)] }
+
+// prefetch starts to fetch what a write to key will touch, and returns its range.
+func (n *Node) prefetch(c *Cache, part store.Part, key string) *Range {
+	r := &n.ranges[part.Range()]
+	prefetch.ToWrite(&r.mu)
+	prefetch.Struct(r)
+	c.Store.PrefetchAccounts(part)
+	c.Store.Prefetch(part, key, store.ToReplace)
+	return r
+}
 
 // Stop ends all serving, near copies included, for good.
 func (n *Node) Stop() {

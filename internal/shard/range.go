@@ -7,7 +7,6 @@ import (
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/loading"
 	"github.com/shoalcache/shoal/internal/ownership"
-	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/replication"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -21,14 +20,14 @@ type Range struct {
 	env *env
 	id  slot.Range
 
-	// mu is the range's lock. It is also held for every change to the range's tables.
-	mu  sync.Mutex
-	log replication.Log
-	own ownership.State
+	// Every write changes the end of leader, mu and the start of log, so they lie together.
+	backlog int64 // of leader, as last added to the node's total
+	leader  replication.Leader[*Link]
+	mu      sync.Mutex // the range's lock, which is also held for every change to its entries
+	log     replication.Log
+	own     ownership.State
 
-	// As owner.
-	leader      replication.Leader[*Link]
-	backlog     int64          // of leader, as last added to the node's total
+	// As owner, besides leader.
 	unlogged    []proto.Change // evictions made while writes were paused
 	latches     latches[string]
 	grantor     lease.Grantor
@@ -41,6 +40,8 @@ type Range struct {
 	// As a caller of another owner.
 	holder  *lease.Holder
 	updates latches[proto.Key] // this process's calls to Update
+
+	_ [40]byte // fills the last cache line, so that every range lies on its lines in the same way
 }
 
 // ID returns the range's number.
@@ -48,14 +49,6 @@ func (r *Range) ID() slot.Range { return r.id }
 
 func (r *Range) data() store.Part { return store.Data(r.id) }
 func (r *Range) near() store.Part { return store.Near(r.id) }
-
-// prefetch starts to fetch what a write to key will touch. It needs no lock.
-func (r *Range) prefetch(c *Cache, part store.Part, key string) {
-	prefetch.ToWrite(&r.mu)
-	prefetch.Struct(r)
-	c.Store.PrefetchAccounts(part)
-	c.Store.Prefetch(part, key, store.ToReplace)
-}
 
 // serves reports whether this node answers reads of the range. It needs no lock.
 func (r *Range) serves() bool { return r.env.Owns(r.id) }

@@ -88,7 +88,7 @@ func (n *Node) readAhead(in *proto.Reader, window []proto.Record, shift int64) (
 			return nil, proto.ErrMalformed
 		}
 		if c := n.Cache(rec.First.Key.Cache); c != nil {
-			n.ranges[rec.Range].prefetch(c, store.Data(rec.Range), rec.First.Key.Name)
+			n.prefetch(c, store.Data(rec.Range), rec.First.Key.Name)
 		}
 	}
 	for j := range window[:i] {

@@ -6,6 +6,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
 )
 
 // This file is another node's write on the owner. The link's reader calls
@@ -16,8 +17,8 @@ import (
 // stands in its way, and reports whether it did.
 func (n *Node) TryServe(w *Write, only bool) bool {
 	id := slot.RangeOf(w.Key)
-	r := &n.ranges[id]
-	if r.prefetch(w.Cache, r.data(), w.Key); w.Released {
+	r := n.prefetch(w.Cache, store.Data(id), w.Key)
+	if w.Released {
 		r.released(w.Cache, w.Key, w.From)
 	}
 	if !only || !n.Prompt(&w.Mutation) || !n.TryApply(id, w) {

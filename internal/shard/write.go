@@ -39,7 +39,7 @@ func (n *Node) Prefetch(c *Cache, id slot.Range, m *proto.Mutation) {
 	if n.Owns(id) {
 		part = store.Data(id)
 	}
-	n.ranges[id].prefetch(c, part, m.Key)
+	n.prefetch(c, part, m.Key)
 }
 
 // TryApply applies a Prompt write, evicting if it must. It reports false if the
