@@ -33,7 +33,7 @@ func (n *Node) Ask(c *Cache, id slot.Range, key string, mode proto.ReadMode) Ask
 			a.Mode |= proto.ReadLease
 		}
 	}
-	a.invalidations = n.holders[id].Asking(a.hash)
+	a.invalidations = n.ranges[id].holder.Asking(a.hash)
 	return a
 }
 

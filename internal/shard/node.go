@@ -22,7 +22,6 @@ import (
 type Node struct {
 	env
 	ranges   []Range
-	holders  []lease.Holder // apart from the ranges, so that a remote read touches no range
 	integers *codec.Codec[int64]
 
 	// catalogMu is held to change the caches or the links, so that every link
@@ -32,13 +31,13 @@ type Node struct {
 
 // New returns a node that holds nothing.
 func New(cfg Config, s Scheduler) (*Node, error) {
-	n := &Node{ranges: make([]Range, cfg.Ranges), holders: make([]lease.Holder, cfg.Ranges)}
+	n := &Node{ranges: make([]Range, cfg.Ranges)}
 	n.Config, n.Clock, n.Scheduler, n.Control = cfg, cfg.Clock, s, NewNudge()
 	n.term, n.seed = lease.Term(cfg.LeaseTerm()), cfg.Random()
 	n.caches.Store(&catalog{})
 	n.links.Store(&[]*Link{})
 	for i := range n.ranges {
-		n.ranges[i] = Range{env: &n.env, id: slot.Range(i), holder: &n.holders[i], log: replication.NewLog(cfg.Lone)}
+		n.ranges[i] = Range{env: &n.env, id: slot.Range(i), log: replication.NewLog(cfg.Lone)}
 	}
 	var recordsErr, integersErr error
 	n.records, recordsErr = proto.NewRecordCodec(func(id proto.CacheID) (boxed, known bool) {

@@ -38,10 +38,10 @@ type Range struct {
 	follower replication.Follower[*Link]
 
 	// As a caller of another owner.
-	holder  *lease.Holder
+	holder  lease.Holder
 	updates latches[proto.Key] // this process's calls to Update
 
-	_ [40]byte // fills the last cache line, so that every range lies on its lines in the same way
+	_ [32]byte // fills the last cache line, so that every range lies on its lines in the same way
 }
 
 // ID returns the range's number.

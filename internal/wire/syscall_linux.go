@@ -7,9 +7,8 @@ import (
 	"unsafe"
 )
 
-// These calls cannot block, so they do not tell the scheduler. Telling it wakes
-// the runtime's monitor thread whenever the process has just been idle, which
-// for a lone caller is on every round trip.
+// These calls cannot block, so they do not tell the scheduler, which would wake its
+// monitor thread and hand processors round. docs/performance.md has the gain.
 
 func sysRead(fd uintptr, p []byte) (int, error) { return rawTransfer(syscall.SYS_READ, fd, p) }
 
