@@ -88,7 +88,7 @@ func (c *Reconcile[L]) Lead(id slot.Range, own *ownership.State, leader *replica
 	for i := len(leader.Followers()) - 1; i >= 0; i-- {
 		f := leader.Followers()[i]
 		switch wanted := slices.Contains(c.want, f.ID); {
-		case !wanted && !f.Promotable():
+		case !wanted && !f.Promotable() && (ready || !f.Outdated()):
 			leader.Dismiss(f)
 		case !wanted && ready && !transfer && f.Streaming():
 			c.AwaitsAck = !leader.PhaseOut(f, c.want) || c.AwaitsAck
@@ -160,7 +160,7 @@ func (c *Reconcile[L]) Follow(id slot.Range, own *ownership.State, f *replicatio
 	fed, unfed := f.Fed(owner, c.now)
 	c.Converged = c.Converged && fed && slices.Contains(rt.Claim.Replicas, c.table.self.ID)
 	switch leader := f.Leader(); {
-	case fed:
+	case fed, own.Swapping():
 	case leader != none && c.table.Peer(leader.Peer()) != nil && unfed < c.table.cfg.FailAfter/2:
 		// A link is being redialled, or a new owner is about to call.
 	case !own.Complete():

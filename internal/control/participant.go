@@ -15,8 +15,9 @@ func (c *Controller) servePrepare(q proto.PrepareRequest) (a proto.PrepareReply)
 	}
 	now := c.node.Clock.Now()
 	for r := range c.node.Select(q.Ranges) {
-		if report, ok := r.Prepare(q.Token, now); ok {
-			a.Copies = append(a.Copies, report)
+		report, ok := r.Prepare(q.Token, now)
+		if a.Agreed = a.Agreed && ok; report != nil {
+			a.Copies = append(a.Copies, *report)
 		}
 	}
 	c.node.Wake()

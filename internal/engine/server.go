@@ -167,27 +167,31 @@ func (h *handler) serveCall(body []byte, reply wire.Reply) {
 	}
 }
 
-// serveRecords applies a batch, on the reader if it is small.
+// serveRecords applies a batch, on the reader as far as that is quick.
 func (h *handler) serveRecords(body []byte, reply wire.Reply) {
 	const small = 32 << 10
 	n := h.node
+	b, records := n.NewBatch(h.link, body)
 	if len(body) <= small && !n.DiskCongested() {
-		h.applyRecords(body, reply)
-		return
+		if records = b.Apply(records, true); len(records) == 0 {
+			h.acknowledge(b.Reply, b.Sync, reply)
+			return
+		}
 	}
-	batch := bytes.Clone(body)
+	slow, rest := b, bytes.Clone(records)
 	if !n.Go(func() {
 		if h.dir != nil {
 			_ = h.dir.Throttle(n.Context(), n.Within(n.Config.Timeout)) // past that, the log fails and says so
 		}
-		h.applyRecords(batch, reply)
+		slow.Apply(rest, false)
+		h.acknowledge(slow.Reply, slow.Sync, reply)
 	}) {
 		reply.Send(nil, "")
 	}
 }
 
-func (h *handler) applyRecords(body []byte, reply wire.Reply) {
-	if out, sync := h.node.ServeRecords(h.link, body); sync && h.dir != nil {
+func (h *handler) acknowledge(out []byte, sync bool, reply wire.Reply) {
+	if sync && h.dir != nil {
 		// If this disk is failing the owner's still holds the writes.
 		h.dir.After(h.dir.Last(), func(error) { reply.Send(out, "") })
 	} else {

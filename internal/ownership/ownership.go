@@ -36,6 +36,7 @@ type State struct {
 	transfer  transfer
 	reserved  bool // a transfer has been scheduled; this outlasts a change of role
 	recovered bool
+	swapping  bool // so does this
 	// undisputed: every claim in sight agrees that this node owns the range.
 	// quarantined: it was owned while the node had no quorum, and may have been given to another.
 	// merging: a losing copy's divergent keys are still being removed.
@@ -75,6 +76,13 @@ func (s *State) Become(role Role) {
 
 // EndSnapshot notes that the copy is complete.
 func (s *State) EndSnapshot() { s.role = Replica }
+
+// SetSwapping says whether a whole copy is being replaced by a snapshot that has
+// arrived whole. For that moment the node holds neither, yet has lost nothing.
+func (s *State) SetSwapping(on bool) { s.swapping = on }
+
+// Swapping reports whether the copy must be neither described nor discarded just now.
+func (s *State) Swapping() bool { return s.swapping }
 
 // MarkRecovered notes that the copy was read from disk.
 func (s *State) MarkRecovered() { s.recovered = true }

@@ -68,6 +68,16 @@ func (rec *Record) Changes(yield func(*Change) bool) {
 	}
 }
 
+// CloneKeys makes the record safe to keep: the keys of removals may point into a
+// message or a caller's memory.
+func (rec *Record) CloneKeys() {
+	for ch := range rec.Changes {
+		if ch.Entry == nil {
+			ch.Key = ch.Key.Clone()
+		}
+	}
+}
+
 // Size returns roughly how much memory the record keeps alive.
 func (rec *Record) Size() int64 {
 	n := int64(128)

@@ -16,7 +16,8 @@ type PrepareRequest struct {
 // PrepareReply describes a member's complete copies of the ranges.
 type PrepareReply struct {
 	// Agreed is false if the member sees other members than the coordinator
-	// does. It may still reach an owner that the coordinator has given up.
+	// does, and so may still reach an owner that the coordinator has given up. It is
+	// also false while the member cannot describe a copy.
 	Agreed bool         `msgpack:"Agreed"`
 	Copies []CopyReport `msgpack:"Copies"`
 }

@@ -30,7 +30,7 @@ func meets[L comparable](followers []*Progress[L], need Requirement, offset repl
 		case p.surplusAt != 0 && offset > p.surplusAt && p.acked >= offset:
 		case p.synced && p.acked >= offset:
 			holding++
-		case need.All && p.Promotable(), need.Strict && p.outdated && !p.synced:
+		case need.All && p.Promotable(), need.Strict && p.Outdated():
 			return false
 		}
 	}

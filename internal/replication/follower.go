@@ -16,6 +16,7 @@ type Follower[L comparable] struct {
 	awaitingSnapshot bool // its copy is too old to resume, and must not be read
 	orphaned         bool
 	unfedSince       clock.Time
+	stage            *Stage
 }
 
 // Follow starts again under a leader that has yet to send anything, or under none.
@@ -27,7 +28,7 @@ func (f *Follower[L]) Leader() L { return f.leader }
 // Detach stops accepting records, and keeps the copy for a recovery round to weigh.
 func (f *Follower[L]) Detach() {
 	var none L
-	f.leader = none
+	f.leader, f.stage = none, nil
 }
 
 // Readable reports whether the copy may answer reads that can lag, given the
@@ -39,7 +40,7 @@ func (f *Follower[L]) Readable(owner L) bool {
 
 // Answer says where a copy stands to an owner's log, and whether to keep it.
 // A copy with writes that the owner lacks declines, so an owner that came back
-// empty overwrites nothing. An old copy is kept until its snapshot begins, as it
+// empty overwrites nothing. An old copy is kept until its snapshot is whole, as it
 // is better than none if the owner dies, unless it is only a disk's.
 func Answer(own *ownership.State, at lineage.Position, q proto.Follow) (s proto.Standing, keep bool) {
 	complete := own.Role() == ownership.Replica
@@ -56,6 +57,18 @@ func Answer(own *ownership.State, at lineage.Position, q proto.Follow) (s proto.
 // Attach notes that the leader has been told that this node follows it.
 func (f *Follower[L]) Attach(awaitingSnapshot bool) {
 	f.fed, f.awaitingSnapshot = true, awaitingSnapshot
+}
+
+// Stage keeps a record back if it is part of a snapshot that is to replace a whole
+// copy. It returns the stage once that is due to be applied.
+func (f *Follower[L]) Stage(from L, rec *proto.Record, own *ownership.State, limit int64) (kept bool, due *Stage) {
+	if f.leader == from && rec.Kind == proto.RecordBegin && own.Complete() {
+		f.stage = new(Stage)
+	}
+	if kept = f.leader == from && f.stage != nil; kept && f.stage.Add(rec, limit) {
+		due, f.stage = f.stage, nil
+	}
+	return kept, due
 }
 
 // BeginSnapshot notes that the leader has begun to replace the copy.

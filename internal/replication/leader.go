@@ -211,11 +211,7 @@ func (l *Leader[L]) Append(rec *proto.Record) bool {
 	if !needed {
 		return false
 	}
-	for ch := range rec.Changes {
-		if ch.Entry == nil {
-			ch.Key = ch.Key.Clone()
-		}
-	}
+	rec.CloneKeys()
 	l.backlog.Append(rec.Offset, rec.Size(), *rec)
 	return true
 }

@@ -43,6 +43,10 @@ func (p *Progress[L]) Synced() bool { return p.synced }
 // write which must survive a crash has to wait for it.
 func (p *Progress[L]) Promotable() bool { return p.synced || p.sealed }
 
+// Outdated reports whether the follower fell out of sync, and keeps its old copy
+// until it has a new one.
+func (p *Progress[L]) Outdated() bool { return p.outdated && !p.synced }
+
 // Streaming reports whether the follower is in sync and is being sent the log.
 func (p *Progress[L]) Streaming() bool { return p.synced && p.stage == streaming }
 

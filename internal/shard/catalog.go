@@ -86,6 +86,8 @@ func (n *Node) configure(notice proto.CacheNotice) (*Cache, error) {
 			r.mu.Unlock()
 		}
 	}
-	n.Totals.backlogLimit.Store(min(max(n.budget(), minBacklog), maxBacklog))
+	backlog := min(max(n.budget(), minBacklog), maxBacklog)
+	n.Totals.backlogLimit.Store(backlog)
+	n.Totals.stageLimit.Store(2*n.budget() + backlog) // a small entry's record is twice its size
 	return c, nil
 }

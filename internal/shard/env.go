@@ -68,6 +68,7 @@ type env struct {
 // Totals holds a node's running sums.
 type Totals struct {
 	Backlog, backlogLimit atomic.Int64 // bytes
+	stageLimit            atomic.Int64 // bytes of one range
 	DirtyKeys             atomic.Int64 // recounted in each control round
 	LastAck               clock.Cell
 	Copied                atomic.Uint64 // bytes of batches with snapshots in them

@@ -41,7 +41,7 @@ type Range struct {
 	holder  lease.Holder
 	updates latches[proto.Key] // this process's calls to Update
 
-	_ [32]byte // fills the last cache line, so that every range lies on its lines in the same way
+	_ [24]byte // fills the last cache line, so that every range lies on its lines in the same way
 }
 
 // ID returns the range's number.

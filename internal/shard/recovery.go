@@ -15,24 +15,28 @@ import (
 // This file has one range's steps in a [cluster.Recovery], on each member.
 
 // Prepare fences the range, and describes this node's copy if it is whole. It also
-// ends this node's near copies, so that a new owner has no leases to wait out.
-func (r *Range) Prepare(token uint64, now clock.Time) (report proto.CopyReport, ok bool) {
+// ends this node's near copies, so that a new owner has no leases to wait out. It
+// reports false if the round must be tried again.
+func (r *Range) Prepare(token uint64, now clock.Time) (report *proto.CopyReport, ok bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.own.Swapping() {
+		return nil, false
+	}
 	failAfter := r.env.Config.FailAfter
 	r.own.Fence(token, now.Add(failAfter*3/2))
 	r.publish()
 	r.holder.RefuseUntil(now.Add(3 * failAfter))
 	r.dropNearCopies()
 	if !r.own.Complete() {
-		return report, false
+		return nil, true
 	}
 	described := r.log.Describe(now)
 	described.Owner, described.Recovered = r.own.Role() == ownership.Owner, r.own.Recovered()
 	for _, c := range r.env.Caches() {
 		described.Entries += c.Store.Len(r.data())
 	}
-	return proto.CopyReport{Range: r.id, Orphan: r.follower.Orphaned(), Copy: described}, true
+	return &proto.CopyReport{Range: r.id, Orphan: r.follower.Orphaned(), Copy: described}, true
 }
 
 // DivergentKeys lists what this copy has changed since it left the base.

@@ -55,38 +55,65 @@ func (r *Range) follow(owner *Link, q proto.Follow) proto.Standing {
 	return s
 }
 
-// ServeRecords applies a batch. With sync, the reply must wait until the disk holds it.
-func (n *Node) ServeRecords(owner *Link, body []byte) (reply []byte, sync bool) {
-	in, now := proto.NewReader(body), n.Clock.Now()
-	reply, sync = []byte{byte(proto.OK)}, in.BatchHeader()
-	var rejected [slot.Ranges]bool
+// Batch is a request of OpRecords on its way into the store.
+type Batch struct {
+	// Reply is complete once Apply has returned nothing.
+	Reply []byte
+	// Sync says that the reply must wait until the disk holds the batch.
+	Sync bool
+
+	node     *Node
+	owner    *Link
+	arrived  clock.Time
+	rejected [slot.Ranges / 64]uint64
+}
+
+// NewBatch reads the start of a batch, and returns its records too.
+func (n *Node) NewBatch(owner *Link, body []byte) (b Batch, records []byte) {
+	in := proto.NewReader(body)
+	b = Batch{Reply: []byte{byte(proto.OK)}, Sync: in.BatchHeader(), node: n, owner: owner, arrived: n.Clock.Now()}
+	return b, in.Rest()
+}
+
+// Apply applies records. On a link's reader it stops at the first whose work grows
+// with its range, and returns the rest, for a task that may take long.
+func (b *Batch) Apply(records []byte, onReader bool) (rest []byte) {
 	var window [16]proto.Record
-	for in.More() {
-		records, err := n.readAhead(&in, window[:], -int64(now))
+	for len(records) > 0 {
+		read, rest, err := b.readAhead(records, window[:], onReader)
 		if err != nil {
-			return nil, false
+			b.Reply = nil
+			return nil
 		}
-		for i := range records {
-			rec := &records[i]
-			if rejected[rec.Range] {
+		if records = rest; len(read) == 0 {
+			return rest
+		}
+		for i := range read {
+			rec := &read[i]
+			rejected, bit := &b.rejected[rec.Range/64], uint64(1)<<(rec.Range%64)
+			if *rejected&bit != 0 {
 				continue
 			}
-			if st := n.ranges[rec.Range].applyRecord(owner, rec, now); st != proto.OK {
-				rejected[rec.Range], reply = true, proto.Rejection{Range: rec.Range, Status: st}.Append(reply)
+			if st := b.node.ranges[rec.Range].receive(b.owner, rec, b.arrived); st != proto.OK {
+				*rejected, b.Reply = *rejected|bit, proto.Rejection{Range: rec.Range, Status: st}.Append(b.Reply)
 			}
 		}
 	}
-	return reply, sync
+	return nil
 }
 
-// readAhead decodes several records of a batch, and starts to fetch what they will replace.
-func (n *Node) readAhead(in *proto.Reader, window []proto.Record, shift int64) ([]proto.Record, error) {
-	i := 0
-	for ; i < len(window) && in.More(); i++ {
-		rec := &window[i]
-		if n.records.Read(in, rec, shift) != nil || rec.Kind >= proto.RecordDrop {
-			return nil, proto.ErrMalformed
+// readAhead decodes several records, and starts to fetch what they will replace.
+func (b *Batch) readAhead(records []byte, window []proto.Record, onReader bool) (_ []proto.Record, rest []byte, _ error) {
+	n, i := b.node, 0
+	for ; i < len(window) && len(records) > 0; i++ {
+		in, rec := proto.NewReader(records), &window[i]
+		if n.records.Read(&in, rec, -int64(b.arrived)) != nil || rec.Kind >= proto.RecordDrop {
+			return nil, nil, proto.ErrMalformed
 		}
+		if onReader && (rec.Kind == proto.RecordEnd || rec.Note != nil && (rec.Note.Purged != nil || rec.Note.Prefix != nil)) {
+			break
+		}
+		records = in.Rest()
 		if c := n.Cache(rec.First.Key.Cache); c != nil {
 			n.prefetch(c, store.Data(rec.Range), rec.First.Key.Name)
 		}
@@ -96,7 +123,30 @@ func (n *Node) readAhead(in *proto.Reader, window []proto.Record, shift int64) (
 			n.Cache(key.Cache).Store.PrefetchEntry(store.Data(window[j].Range), key.Name, store.ToReplace)
 		}
 	}
-	return window[:i], nil
+	return window[:i], records, nil
+}
+
+// receive applies a record from the range's leader, or stages it. It takes the lock.
+func (r *Range) receive(from *Link, rec *proto.Record, now clock.Time) proto.Status {
+	r.mu.Lock()
+	staged, due := r.follower.Stage(from, rec, &r.own, r.env.Totals.stageLimit.Load())
+	if due != nil {
+		r.own.SetSwapping(true)
+	}
+	if r.mu.Unlock(); !staged {
+		return r.applyRecord(from, rec, now)
+	}
+	if due == nil {
+		return proto.OK
+	}
+	st, records := proto.OK, due.Records()
+	for i := 0; i < len(records) && st == proto.OK; i++ {
+		st = r.applyRecord(from, &records[i], now)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.own.SetSwapping(false)
+	return st
 }
 
 // applyRecord applies a record from the range's leader, or from disk if from is

@@ -161,18 +161,20 @@ func (p *process) serve(from *shard.Link, op proto.Op, body []byte, reply func([
 			p.Go(func() { reply(n.ServeWrites(from, w.Cache, mutations, deadline)) })
 		}
 	case proto.OpRecords:
-		apply := func() {
-			out, sync := n.ServeRecords(from, body)
-			if p.w.noteRejections(p, out); !sync {
-				reply(out)
-			} else if p.disk.Wait(p.ctx, clock.Never, p.disk.Last()) == nil {
-				reply(out)
+		b, records := n.NewBatch(from, body)
+		if !p.oneIn(4) { // else it is taken for a large one
+			records = b.Apply(records, true)
+		}
+		finish := func() {
+			b.Apply(records, false)
+			if p.w.noteRejections(p, b.Reply); !b.Sync || p.disk.Wait(p.ctx, clock.Never, p.disk.Last()) == nil {
+				reply(b.Reply)
 			}
 		}
-		if p.w.syncAlways || p.oneIn(4) { // as a large batch is
-			p.Go(apply)
+		if len(records) > 0 || b.Sync {
+			p.Go(finish)
 		} else {
-			apply()
+			finish()
 		}
 	case proto.OpRevoke:
 		reply(n.Revoke(from, in.Revoke(), nil))
