@@ -44,8 +44,8 @@ const MaskBits = 11
 type Marks uint16
 
 const (
-	// Revoking is set, for good, on an entry that a write is about to replace. The
-	// owner never leases it again, so the write needs no latch while it revokes.
+	// Revoking is set on an entry that a write is about to replace. The owner
+	// does not lease it meanwhile, so the write needs no latch while it revokes.
 	// A holder never reads it again, and keeps it only for its place in the store.
 	Revoking Marks = 1 << MaskBits
 	// OneRead is the marks of a near copy that has been read once.

@@ -16,14 +16,14 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 	for i := range edits {
 		ed := &edits[i]
 		old := ed.cache.Store.Get(r.data(), ed.Key.Name)
+		if ed.Entry != nil && ed.Entry.Size() > ed.cache.MaxBytes() {
+			return proto.TooLarge
+		}
 		if r.grantor.Any() != 0 && r.holdersOf(ed.Key, old, now) != 0 {
 			return leased
 		}
 		if ed.Entry == nil {
 			continue
-		}
-		if ed.Entry.Size() > ed.cache.MaxBytes() {
-			return proto.TooLarge
 		}
 		if st := r.secure(ed, old, now); st != proto.OK {
 			return st

@@ -69,10 +69,11 @@ func (r *Range) revokeLatched(ctx context.Context, deadline clock.Time, c *Cache
 	return true
 }
 
-// joinRevocation makes the caller one of the writers that wait to replace en,
-// until it calls leaveRevocation. The first of them sends the revocation.
-func (r *Range) joinRevocation(c *Cache, en *store.Entry, holders lease.Mask, pushable bool) *pendingRevocation {
+// joinRevocation makes the caller one of the writers that wait to replace key's
+// entry, until it calls leaveRevocation. The first of them sends the revocation.
+func (r *Range) joinRevocation(c *Cache, key string, pushable bool) *pendingRevocation {
 	const maxShared = 16 // that other writes can find
+	en := c.Store.Get(r.data(), key)
 	for _, v := range r.revocations {
 		if v.entry == en {
 			v.writers++
@@ -80,11 +81,16 @@ func (r *Range) joinRevocation(c *Cache, en *store.Entry, holders lease.Mask, pu
 		}
 	}
 	v := &pendingRevocation{revocation: revocation{env: r.env, mu: &r.mu}, cache: c, entry: en, writers: 1}
-	if len(r.revocations) < maxShared {
+	if en != nil && len(r.revocations) < maxShared {
 		r.revocations = append(r.revocations, v)
+	} else {
+		r.unshared++
 	}
-	c.Meter.Count(meter.Revocation)
-	v.send(holders, proto.OpRevoke, proto.Revoke{Key: c.Key(en.Key()), WillPush: pushable}.Append(v.message[:0]))
+	if en != nil {
+		setMarks(en, marksOf(en)|lease.Revoking)
+		c.Meter.Count(meter.Revocation)
+		v.send(marksOf(en).Holders()&r.grantor.Any(), proto.OpRevoke, proto.Revoke{Key: c.Key(key), WillPush: pushable}.Append(v.message[:0]))
+	}
 	return v
 }
 
@@ -99,6 +105,14 @@ func (r *Range) leaveRevocation(v *pendingRevocation) {
 	}
 	if i := slices.Index(r.revocations, v); i >= 0 {
 		r.revocations = slices.Delete(r.revocations, i, i+1)
+	} else {
+		r.unshared--
+	}
+	// If every writer gave up, the entry is still current. It may be leased again,
+	// unless a revocation that cannot be found may be counting on its mark.
+	if v.entry != nil && r.unshared == 0 && marksOf(v.entry)&lease.Revoking != 0 &&
+		!slices.ContainsFunc(r.revocations, func(other *pendingRevocation) bool { return other.entry == v.entry }) {
+		setMarks(v.entry, marksOf(v.entry)&^lease.Revoking)
 	}
 	if len(v.state.Refills()) == 0 {
 		return

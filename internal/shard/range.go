@@ -32,6 +32,7 @@ type Range struct {
 	latches     latches[string]
 	grantor     lease.Grantor
 	revocations []*pendingRevocation
+	unshared    int // pending revocations that are not among them
 	loads       loading.Table
 
 	// As replica.
@@ -41,7 +42,7 @@ type Range struct {
 	holder  lease.Holder
 	updates latches[proto.Key] // this process's calls to Update
 
-	_ [24]byte // fills the last cache line, so that every range lies on its lines in the same way
+	_ [16]byte // fills the last cache line, so that every range lies on its lines in the same way
 }
 
 // ID returns the range's number.

@@ -132,7 +132,7 @@ func (e *env) revoke(ctx context.Context, deadline clock.Time, holders lease.Mas
 type pendingRevocation struct {
 	revocation
 	cache   *Cache
-	entry   *store.Entry
+	entry   *store.Entry // nil if it had gone before the first writer came
 	writers int
 	message [96]byte // room to encode the usual revocation or push
 }

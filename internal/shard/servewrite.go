@@ -37,7 +37,7 @@ func (n *Node) refill(r *Range, w *Write) {
 }
 
 // AwaitsHolders reports whether w waits only for near copies to be revoked.
-func (w *Write) AwaitsHolders() bool { return w.holders != 0 }
+func (w *Write) AwaitsHolders() bool { return w.awaitsHolders }
 
 // HeldWrite is a write that waits for a revocation. That is the usual wait, so it
 // takes no goroutine: the last answer completes the write.
@@ -62,7 +62,7 @@ func (n *Node) Hold(h *HeldWrite) {
 	h.node, h.delayed = n, true
 	r := n.rangeOf(h.Key)
 	r.mu.Lock()
-	h.revocation = r.joinRevocation(h.Cache, h.revoking, h.holders, h.Pushable())
+	h.revocation = r.joinRevocation(h.Cache, h.Key, h.Pushable())
 	h.revocation.unlockAndHold(h)
 }
 

@@ -18,7 +18,7 @@ const MaxLatch = 2 * time.Second
 // It goes on from where TryApply left off, if that was called.
 func (n *Node) Apply(ctx context.Context, deadline clock.Time, id slot.Range, w *Write) {
 	r := &n.ranges[id]
-	if w.holders != 0 || !n.applyThrottled(ctx, deadline, r, w) {
+	if w.awaitsHolders || !n.applyThrottled(ctx, deadline, r, w) {
 		n.applyWaiting(ctx, deadline, r, w)
 	}
 	w.Result.Status = r.confirm(ctx, deadline, w.Result.Status, w.ack)
@@ -57,9 +57,9 @@ func (n *Node) applyThrottled(ctx context.Context, deadline clock.Time, r *Range
 // to revoke shares that wait with the other writers of its key. Any other takes the
 // key's latch, so that no new lease or write can get in its way again.
 func (n *Node) applyWaiting(ctx context.Context, deadline clock.Time, r *Range, w *Write) {
-	if w.holders != 0 {
+	if w.awaitsHolders {
 		r.mu.Lock()
-		v := r.joinRevocation(w.Cache, w.revoking, w.holders, w.Pushable())
+		v := r.joinRevocation(w.Cache, w.Key, w.Pushable())
 		if n.afterRevocation(r, w, v, v.unlockAndWait(ctx, deadline)) {
 			return
 		}
@@ -90,9 +90,10 @@ func (n *Node) applyWaiting(ctx context.Context, deadline clock.Time, r *Range, 
 // whether w needs no further wait.
 func (n *Node) afterRevocation(r *Range, w *Write, v *pendingRevocation, inTime bool) bool {
 	if w.Result.Status = proto.Retry; inTime {
-		w.holders = 0
+		w.revoked = v.entry
 		n.tryApply(r, w, false)
 	}
+	w.revoked, w.awaitsHolders = nil, false
 	r.leaveRevocation(v)
 	return !waits(w.Result.Status)
 }

@@ -20,11 +20,11 @@ type Write struct {
 	From   *Link // nil if the caller is on this node
 	Result proto.Result
 
-	delayed  bool         // it has waited here, so a repeat may have overtaken it
-	revoking *store.Entry // the entry to be replaced, once its leases are being revoked
-	holders  lease.Mask   // who has yet to give them up
-	ack      ack
-	edits    [1]edit
+	delayed       bool         // it has waited here, so a repeat may have overtaken it
+	awaitsHolders bool         // only leases stand in its way, and it needs no latch to revoke them
+	revoked       *store.Entry // whose holders have all given it up, while the write is in that revocation
+	ack           ack
+	edits         [1]edit
 }
 
 // Prompt reports whether m can be answered the moment that it is applied.
@@ -75,8 +75,8 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 		w.ack = r.ackFor(w.Replicas, false)
 		return proto.OK
 	}
-	if w.revoking != nil && w.holders == 0 {
-		setMarks(w.revoking, lease.Revoking) // its holders have all given it up
+	if w.revoked != nil {
+		setMarks(w.revoked, lease.Revoking)
 	}
 	if !w.Plain() {
 		if st := n.evaluate(r, w, now); st != proto.OK {
@@ -84,9 +84,8 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 		}
 	}
 	if st := r.prepare(w.edits[:], now); st != proto.OK {
-		if st == leased && !hasLatch && w.revoking == nil && (w.Plain() || w.Kind == proto.Remove) {
-			r.beginRevoking(w)
-		}
+		// A tombstone's holders are not in the entry, so revoking them needs the latch.
+		w.awaitsHolders = st == leased && !hasLatch && (w.Plain() || w.Kind == proto.Remove) && !r.grantor.HasTombstones()
 		return st
 	}
 	if w.Kind == proto.Fill {
@@ -95,15 +94,6 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 	r.commit(w.edits[:], w.ID, now)
 	w.ack = r.ackFor(w.Replicas, false)
 	return proto.OK
-}
-
-// beginRevoking lets a write that has no condition revoke its key's leases without
-// taking the latch. A tombstone's holders are not in the entry, so they need the latch.
-func (r *Range) beginRevoking(w *Write) {
-	if en := w.Cache.Store.Get(r.data(), w.Key); en != nil && !r.grantor.HasTombstones() {
-		w.revoking, w.holders = en, marksOf(en).Holders()&r.grantor.Any()
-		setMarks(en, marksOf(en)|lease.Revoking)
-	}
 }
 
 func (r *Range) applyLoadLease(w *Write, now clock.Time) proto.Status {
