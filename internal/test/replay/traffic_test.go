@@ -156,7 +156,7 @@ func (w *world) load(p *process, k *keys, r *register) {
 	if len(g.Won) == 0 {
 		return
 	}
-	if w.calm && k.loading && k.loadingSince == k.invalidations && k.invalidations%2 == 0 {
+	if undisturbed := since == k.invalidations && since%2 == 0; w.calm && undisturbed && k.loading && k.loadingSince == since {
 		w.fail("%s won the lease on %s, which another loader holds", p, r.key)
 	}
 	k.loading, k.loadingSince = true, since
