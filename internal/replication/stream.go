@@ -21,6 +21,7 @@ const (
 // Probed acts on where a follower says that it stands. One that declined is asked
 // again from retryAt.
 func (l *Leader[L]) Probed(p *Progress[L], s proto.Standing, retryAt clock.Time) (next Next) {
+	wasSynced := p.synced
 	switch {
 	case p.retired:
 		return SendNothing
@@ -30,6 +31,11 @@ func (l *Leader[L]) Probed(p *Progress[L], s proto.Standing, retryAt clock.Time)
 		p.stage, p.synced, p.sent, p.acked, next = streaming, true, s.Offset, s.Offset, SendLog
 	default:
 		p.stage, p.synced, p.outdated, next = awaitingSnapshot, false, p.outdated || p.synced, SendSnapshot
+	}
+	if wasSynced && !p.synced {
+		// While its link was down its copy may have been promoted, and copied to
+		// members that this leader will meet only in a later merge.
+		l.markFor(p)
 	}
 	l.settle()
 	return next
