@@ -7,6 +7,7 @@
 package replication
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -22,7 +23,10 @@ type Log struct {
 	lastWrite clock.Time
 	at        lineage.Position
 
+	// timelineBegan must not be too late: a merge spares the base's writes if the
+	// loser's all came before it.
 	timelineBegan clock.Time
+	preparedAt    clock.Time        // for the first recovery round since then, or zero
 	dirty         replicate.Journal // keys changed since copies fell out of reach
 	markedAt      clock.Time        // when the oldest mark in dirty was made, roughly
 	recent        *mutationIDs
@@ -66,8 +70,10 @@ func (g *Log) Restore(h *proto.Head, now clock.Time) {
 	}
 }
 
-// Describe returns what a recovery round compares, as far as the log knows it.
+// Describe returns what a recovery round compares, as far as the log knows it, and
+// notes that a timeline may begin from now on.
 func (g *Log) Describe(now clock.Time) lineage.Copy {
+	g.preparedAt = cmp.Or(g.preparedAt, now)
 	return lineage.Copy{Position: g.at, Idle: now.Sub(g.lastWrite), Age: now.Sub(g.timelineBegan)}
 }
 
@@ -93,7 +99,8 @@ func (g *Log) Advance(rec *proto.Record, now clock.Time) {
 
 func (g *Log) note(n *proto.Note, now clock.Time) {
 	if n.Timeline != nil {
-		g.at.History, g.timelineBegan = g.at.History.Extend(*n.Timeline), now
+		// The note may arrive long after it was logged, but was logged after the prepare.
+		g.at.History, g.timelineBegan, g.preparedAt = g.at.History.Extend(*n.Timeline), cmp.Or(g.preparedAt, g.timelineBegan), 0
 	}
 	if n.Mark != nil {
 		g.mark(*n.Mark, now)
@@ -118,7 +125,8 @@ func (g *Log) mark(m replicate.Mark, now clock.Time) {
 // Fork returns the record that begins a new timeline at the copy's position.
 // Unless the cause is a merge, the old owner may yet return, so the record also
 // starts to note dirty keys.
-func (g *Log) Fork(id uint64, cause lineage.Cause, epoch uint32) proto.Record {
+func (g *Log) Fork(id uint64, cause lineage.Cause, epoch uint32, now clock.Time) proto.Record {
+	g.preparedAt = now
 	t := lineage.Timeline{ID: id, Cause: cause, Fork: g.at.Offset, Writes: g.at.Writes, Start: replicate.FirstOf(epoch)}
 	n := &proto.Note{Timeline: &t}
 	if cause != lineage.Merge {

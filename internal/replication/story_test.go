@@ -175,7 +175,7 @@ func (w *world) interpretCopy(n *node) {
 			n.leader.Inherit(idOf(name), name)
 		}
 		epoch := w.Int("epoch", 0)
-		w.append(n.log.Fork(uint64(epoch), cause, uint32(epoch)))
+		w.append(n.log.Fork(uint64(epoch), cause, uint32(epoch), w.now))
 	case "at":
 		w.owner = n
 	case "describe":

@@ -14,7 +14,7 @@ import (
 )
 
 // Range is a node's state for one range, in every cache: one of each state
-// machine, under one lock. Its exported methods take the lock, and the others
+// machine, under one lock. Its size is a whole number of cache lines. Its exported methods take the lock, and the others
 // need the caller to hold it, unless they say otherwise.
 type Range struct {
 	env *env
@@ -37,12 +37,11 @@ type Range struct {
 
 	// As replica.
 	follower replication.Follower[*Link]
+	probedAt clock.Time // when it last agreed to follow
 
 	// As a caller of another owner.
 	holder  lease.Holder
 	updates latches[proto.Key] // this process's calls to Update
-
-	_ [16]byte // fills the last cache line, so that every range lies on its lines in the same way
 }
 
 // ID returns the range's number.

@@ -80,7 +80,7 @@ func (r *Range) Promote(token uint64, p *proto.Promotion, table *cluster.Table[*
 	if cause != lineage.Merge {
 		r.lead(p.Followers, table)
 	}
-	fork := r.log.Fork(r.env.Config.Random()|1, cause, p.Epoch)
+	fork := r.log.Fork(r.env.Config.Random()|1, cause, p.Epoch, now)
 	if r.append(&fork, now); len(p.Purges) > 0 {
 		r.own.BeginMerge()
 		r.publish()

@@ -52,6 +52,7 @@ func (r *Range) follow(owner *Link, q proto.Follow) proto.Standing {
 		r.become(ownership.Copying, owner)
 	}
 	r.follower.Attach(!s.Resume)
+	r.probedAt = r.env.Clock.Now()
 	return s
 }
 
@@ -211,7 +212,11 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 		r.become(ownership.Copying, from)
 		r.follower = follower
 		r.follower.BeginSnapshot()
-		r.log.Restore(rec.Note.Head, now)
+		head := *rec.Note.Head
+		if from != nil { // it was written at some time since the probe, and the timeline must not seem younger than it is
+			head.Age += max(now.Sub(r.probedAt), 0)
+		}
+		r.log.Restore(&head, now)
 	case proto.RecordEnd:
 		r.own.EndSnapshot()
 		r.publish()
