@@ -36,7 +36,7 @@ func (n *Node) ServeFollow(owner *Link, q proto.FollowRequest) (a proto.FollowRe
 }
 
 func (r *Range) follow(owner *Link, q proto.Follow) proto.Standing {
-	if r.own.Role() == ownership.Owner || r.own.Fenced() || r.env.Route(r.id) != owner {
+	if r.own.Role() == ownership.Owner || r.own.Fenced() || r.own.Swapping() || r.env.Route(r.id) != owner {
 		return proto.Standing{}
 	}
 	defer r.publish()
