@@ -73,7 +73,7 @@ func (c *Chooser) Admit(ref Ref, w *Word, size int64) {
 	if then, ok := a.ghosts.take(ref); ok {
 		age := int16(uint16(c.tick.Load()) - then)
 		past := codeOf(-float32(age) / c.halfLife())
-		for s := w.load(); !w.swap(s, s.used(s.stamp(), past)); {
+		for s := w.load(); !w.swap(s, c.inEra(s.used(s.stamp(), past))); {
 			s = w.load()
 		}
 	}

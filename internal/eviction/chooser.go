@@ -41,6 +41,7 @@ type Chooser struct {
 
 	// Hits read these too, and they seldom change.
 	tick         atomic.Uint32 // logical time; see tick.go
+	era          atomic.Uint32 // see era.go
 	policy       atomic.Uint32
 	halfLifeBits atomic.Uint32 // a float32, in ticks
 	nextTick     atomic.Int64  // when the passing of time next advances tick
@@ -86,7 +87,7 @@ func (c *Chooser) SetPolicy(p evict.Policy) {
 // race, one of them is recorded.
 func (c *Chooser) Touch(w *Word, now clock.Time) {
 	from := w.load()
-	if to := c.touched(from, now); to != from {
+	if to := c.inEra(c.touched(from, now)); to != from {
 		w.swap(from, to)
 	}
 }
@@ -119,14 +120,14 @@ func (c *Chooser) Start(w *Word, readHere bool, entries int) (admit bool) {
 		c.tickAt(c.clock.Now(), time.Second)
 		s = s.used(c.tickAfterInsert(entries/lruTicks), 0)
 	}
-	w.store(s)
+	w.store(c.inEra(s))
 	return s&inWindow != 0
 }
 
 // Inherit passes an entry's heat and its place in the window to its
 // replacement, which is not yet visible. The write counts as a use.
 func (c *Chooser) Inherit(w, old *Word) {
-	w.store(c.touched(old.set(retired)&^retired, 0))
+	w.store(c.inEra(c.touched(old.set(retired)&^retired, 0)))
 }
 
 // Victim names the entry to evict next. If the caller leaves it be, it stays a
@@ -156,6 +157,16 @@ func (c *Chooser) Victim() (Ref, bool) {
 
 // Worth ranks an entry under the policy in force: the lowest goes first.
 func (c *Chooser) Worth(s Sample) int64 { return c.worth(s.Word.load(), s.Deadline) }
+
+// Use is Worth, but ranks by the latest use under the policies that ignore use.
+func (c *Chooser) Use(s Sample) int64 {
+	switch c.Policy() {
+	case evict.AllKeysRandom, evict.VolatileRandom, evict.VolatileTTL:
+		return -int64(s.Word.load().age(c.tick.Load()))
+	default:
+		return c.Worth(s)
+	}
+}
 
 func (c *Chooser) worth(s state, deadline clock.Time) int64 {
 	tick := c.tick.Load()

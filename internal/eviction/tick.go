@@ -22,11 +22,15 @@ const (
 func (c *Chooser) advance(n uint32) uint32 {
 	tick := c.tick.Add(n)
 	// A racing advance may leave hot a tick behind. Hits then take the slower
-	// path, or go unrecorded, until the next tick.
-	if c.Policy() == evict.Adaptive {
-		c.Hot.Store(uint32(state(0).used(tick, fullBurst<<pastBits)) >> HotShift)
-	} else {
-		c.Hot.Store(math.MaxUint32)
+	// path, or go unrecorded, until the next tick. It must not be left an era
+	// behind, as the hottest entries would then look idle.
+	for stale := true; stale; {
+		era, hot := c.era.Load(), uint32(math.MaxUint32)
+		if c.Policy() == evict.Adaptive {
+			hot = uint32(c.inEra(state(0).used(tick, fullBurst<<pastBits))) >> HotShift
+		}
+		c.Hot.Store(hot)
+		stale = era != c.era.Load()
 	}
 	return tick
 }

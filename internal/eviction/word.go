@@ -4,7 +4,8 @@ import "sync/atomic"
 
 // state is what a policy knows of one entry. From the high bits down:
 //
-//	stamp  22 bits  the tick of its last use
+//	era     1 bit   whether its last use was in an odd era
+//	stamp  21 bits  the tick of its last use
 //	count   8 bits  how much it is used, on the policy's own scale
 //	flags   2 bits  inWindow, retired
 //
@@ -20,15 +21,17 @@ const (
 
 	flagBits   = 2
 	stampShift = flagBits + 8
-	stampMask  = 1<<(32-stampShift) - 1
+	stampMask  = 1<<(eraShift-stampShift) - 1
+	eraShift   = 31
+	oddEra     = 1 << eraShift
 )
 
-func (s state) stamp() uint32 { return uint32(s >> stampShift) }
+func (s state) stamp() uint32 { return uint32(s>>stampShift) & stampMask }
 func (s state) count() uint32 { return uint32(uint8(s >> flagBits)) }
 
 // used returns s with a new stamp and count.
 func (s state) used(tick, count uint32) state {
-	return state(tick<<stampShift|count<<flagBits) | s&(retired|inWindow)
+	return state(tick&stampMask<<stampShift|count<<flagBits) | s&(retired|inWindow)
 }
 
 // age returns the ticks since the last use. A stamp slightly ahead of tick

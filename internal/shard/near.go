@@ -28,6 +28,7 @@ type Asking struct {
 func (n *Node) Ask(c *Cache, id slot.Range, key string, mode proto.ReadMode) Asking {
 	a := Asking{Read: proto.Read{Mode: mode, Key: key}, Range: id, hash: n.hash(key)}
 	if mode&(proto.ReadOwner|proto.ReadNoValue) == 0 && c.reading.Load().Near {
+		c.Store.Want(key)
 		score := c.admit().ReadRemotely(a.hash, c.Store.Roomy())
 		if a.Popular = score.Popular(); score.EarnsLease() {
 			a.Mode |= proto.ReadLease
@@ -69,13 +70,15 @@ func (n *Node) keep(c *Cache, from *Link, a *Asking, it *proto.Item, asked clock
 	setMarks(en, reads)
 
 	room := store.Need(c.Store.Get(part, a.Key), en)
-	if !room.IsZero() && !c.Store.ReserveNear(room) {
+	if !room.IsZero() && !c.Store.ReserveNear(a.Key, room) {
 		c.admit().NoRoom(a.hash)
 		return en.Value()
 	}
 	r.mu.Lock()
 	if n.Route(r.id) == from && room.Covers(store.Need(c.Store.Get(part, a.Key), en)) && r.holder.Keep(a.hash, a.invalidations, asked) {
-		c.Store.Put(part, en, &room)
+		if c.Store.Put(part, en, &room) == nil {
+			c.Store.Touch(en, asked) // it has been read, so it outranks entries that never were
+		}
 	}
 	r.mu.Unlock()
 	c.Store.Release(room)

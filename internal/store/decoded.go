@@ -19,11 +19,8 @@ func (s *Store) Attach(e *Entry, v unsafe.Pointer, size int64) bool {
 	if t == nil || s.Get(p, e.Key()) != e {
 		return false
 	}
-	if !s.TryReserve(need) {
-		large := need.Bytes > s.budget().Bytes/largeShare
-		if large || !s.attainable(need) || !s.race(need, search{optional: true, keep: e}) {
-			return false
-		}
+	if !s.TryReserve(need) && !s.evictForForm(p, e, need) {
+		return false
 	}
 
 	// Whoever removes e takes decodedMu afterwards, so either this check fails
@@ -35,10 +32,23 @@ func (s *Store) Attach(e *Entry, v unsafe.Pointer, size int64) bool {
 		return false
 	}
 	b.body.charged = need.Bytes
-	t.decoded += need.Bytes
-	s.decoded.Add(need.Bytes)
+	s.charge(t, need.Bytes)
 	atomic.StorePointer(&b.decoded, v)
 	return true
+}
+
+// evictForForm evicts to reserve need for the decoded form of e, which is in p.
+// The form of a near copy may displace only what the copy itself could.
+func (s *Store) evictForForm(p Part, e *Entry, need Room) bool {
+	q := search{optional: true, keep: e}
+	switch {
+	case need.Bytes > s.budget().Bytes/largeShare:
+		return false
+	case p.IsNear():
+		s.Want(e.Key())
+		return s.displace(e.Key(), need, q)
+	}
+	return s.attainable(need) && s.race(need, func() Room { return s.evictOne(q) })
 }
 
 // reset readies a box to be put in p. It has a form only if it was once in a
@@ -78,9 +88,16 @@ func (s *Store) detachAll(t *table) {
 	s.refund(t, t.decoded)
 }
 
+func (s *Store) charge(t *table, bytes int64) {
+	t.decoded += bytes
+	s.decoded.Add(bytes)
+	if t.near {
+		s.nearDecoded.Add(bytes)
+	}
+}
+
 func (s *Store) refund(t *table, bytes int64) {
-	t.decoded -= bytes
-	s.decoded.Add(-bytes)
+	s.charge(t, -bytes)
 	s.Release(Room{Bytes: bytes})
 }
 

@@ -75,7 +75,7 @@ func (h *testHost) put(p Part, e *Entry) error {
 			return nil
 		}
 		if p.IsNear() {
-			if !h.ReserveNear(need) {
+			if !h.ReserveNear(e.Key(), need) {
 				return ErrFull
 			}
 		} else if err := h.Reserve(need); err != nil {
@@ -159,7 +159,7 @@ func (h *testHost) expire(now clock.Time) (removed int) {
 func (h *testHost) audit(t *testing.T) {
 	t.Helper()
 	var stored, lasting Room
-	var decoded int64
+	var decoded, nearDecoded int64
 	byRole := map[role]Room{}
 	for p := range Part(partCount) {
 		var part Room
@@ -170,6 +170,9 @@ func (h *testHost) audit(t *testing.T) {
 			}
 			if e.Decoded() != nil {
 				decoded += e.box().body.charged
+				if p.IsNear() {
+					nearDecoded += e.box().body.charged
+				}
 			}
 		})
 		if next != 0 || part != (Room{h.Bytes(p), h.Len(p)}) || h.filled.has(p) != (part.Entries > 0) {
@@ -183,6 +186,7 @@ func (h *testHost) audit(t *testing.T) {
 	require.Equal(t, byRole[near], h.near.load())
 	require.Equal(t, byRole[replica], h.replica.load())
 	require.Equal(t, decoded, h.decoded.Load())
+	require.Equal(t, nearDecoded, h.nearDecoded.Load())
 	require.Equal(t, stored.Plus(Room{Bytes: decoded}), h.taken.load(), "room has leaked")
 }
 

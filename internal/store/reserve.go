@@ -37,7 +37,7 @@ func (s *Store) Reserve(need Room) error {
 	if !b.Covers(need) {
 		return ErrTooLarge
 	}
-	if need.Bytes <= b.Bytes/largeShare && s.attainable(need) && s.race(need, search{}) {
+	if need.Bytes <= b.Bytes/largeShare && s.attainable(need) && s.race(need, func() Room { return s.evictOne(search{}) }) {
 		return nil
 	}
 	if !s.awaitTurn() {
@@ -81,10 +81,10 @@ func (s *Store) attainable(need Room) bool {
 
 // race evicts and tries to reserve, in competition with other writers. It gives
 // up once it has freed need and some more in vain. It never waits.
-func (s *Store) race(need Room, q search) bool {
+func (s *Store) race(need Room, evict func() Room) bool {
 	var freed Room
 	for lost := 0; lost < raceTries; {
-		got := s.evictOne(q)
+		got := evict()
 		if s.TryReserve(need) {
 			return true
 		}
@@ -147,31 +147,6 @@ func (b *backoff) sleep(limit time.Duration) bool {
 	d := min(max(b.slept/2, 20*time.Microsecond), 10*time.Millisecond)
 	time.Sleep(d)
 	b.slept += d
-	return true
-}
-
-// ReserveNear reserves need for a near copy, if it can without waiting. Near
-// copies make room for each other once they fill half the budget, and never
-// displace a replica. The caller holds no range's lock.
-func (s *Store) ReserveNear(need Room) bool {
-	b := s.budget()
-	half := b.over(2)
-	if !half.Covers(need) {
-		return false
-	}
-	// Any reservation may be for a near copy, so all of them count.
-	for !half.Covers(s.near.load().Plus(s.reserved()).Plus(need)) {
-		if !half.Covers(s.reserved().Plus(need)) || s.evictFrom(near, search{}) == (Room{}) {
-			return false
-		}
-	}
-	if !s.TryReserve(need) && (!s.attainable(need) || !s.race(need, search{optional: true})) {
-		return false
-	}
-	if !half.Covers(s.near.load().Plus(s.reserved())) {
-		s.Release(need)
-		return false
-	}
 	return true
 }
 

@@ -58,7 +58,7 @@ func TestNearCopiesKeepToHalfAndGoBeforeErrFull(t *testing.T) {
 		h.fill(t, "data", 200, 0)
 		if h.Pinned(h.entry("", "", 0)) {
 			require.Equal(t, 200, h.count("data", 200))
-			require.False(t, h.ReserveNear(Room{100, 1}))
+			require.False(t, h.ReserveNear("k", Room{100, 1}))
 		}
 		h.audit(t)
 	})

@@ -57,14 +57,16 @@ type Store struct {
 
 	// taken is stored and decoded, and the room reserved. It rises before they
 	// do and falls after them.
-	taken   tally
-	stored  tally
-	decoded atomic.Int64
+	taken       tally
+	stored      tally
+	decoded     atomic.Int64
+	nearDecoded atomic.Int64 // the part of decoded that belongs to near copies
 	// These are parts of stored.
 	near    tally
 	replica tally
 	lasting tally // entries with no deadline, near copies aside
 
+	demand atomic.Pointer[demand] // nil until a key is wanted
 	reaper reaper
 	hands  hands
 }
@@ -75,6 +77,7 @@ type table struct {
 	lasting Room // as in Store
 	deepest int  // segments as deep as the root
 	expiry  expiry
+	near    bool
 
 	decodedMu sync.Mutex
 	decoded   int64
@@ -244,7 +247,7 @@ func (s *Store) SetReplica(r slot.Range, replica bool) {
 func (s *Store) table(p Part) *table {
 	t := s.tables[p].Load()
 	if t == nil {
-		t = new(table)
+		t = &table{near: p.IsNear()}
 		t.expiry.soonest.set(clock.Never)
 		s.tables[p].Store(t)
 		s.written.set(p, true)

@@ -28,6 +28,11 @@ func (s *Store) evictOne(q search) Room {
 	if freed := s.reap(false); freed != (Room{}) {
 		return freed
 	}
+	if s.copiesCrowd() {
+		if freed := s.evictFrom(near, q); freed != (Room{}) {
+			return freed
+		}
+	}
 	if s.replicasCrowd() {
 		if q.optional {
 			return s.evictFrom(near, q)
@@ -60,18 +65,17 @@ func (s *Store) evictFrom(roles role, q search) Room {
 	if roles == replica && s.replica.entries.Load() == 0 || roles == near && s.near.entries.Load() == 0 {
 		return Room{}
 	}
+	rank := s.chooser.Worth
+	if roles == near {
+		rank = s.chooser.Use
+	}
 	var buf [8]eviction.Sample
 	for try := range victimTries {
 		samples := buf[:s.sampleRoles(roles, buf[:], q.thorough)]
 		if len(samples) == 0 {
 			break
 		}
-		best, least := samples[0].Ref, s.chooser.Worth(samples[0])
-		for _, c := range samples[1:] {
-			if worth := s.chooser.Worth(c); worth < least {
-				best, least = c.Ref, worth
-			}
-		}
+		best := least(samples, rank).Ref
 		if try > spareTries { // the best may be busy
 			best = samples[try%len(samples)].Ref
 		}
@@ -82,11 +86,29 @@ func (s *Store) evictFrom(roles role, q search) Room {
 	return Room{}
 }
 
-// evict offers a victim to the host.
+// least returns the lowest in rank of one or more samples.
+func least(samples []eviction.Sample, rank func(eviction.Sample) int64) eviction.Sample {
+	best, lowest := samples[0], rank(samples[0])
+	for _, c := range samples[1:] {
+		if r := rank(c); r < lowest {
+			best, lowest = c, r
+		}
+	}
+	return best
+}
+
+// evict offers the host a victim, or a near copy of no more use in its place.
 func (s *Store) evict(ref eviction.Ref, q search, try int) Room {
 	p, e := s.resolve(ref)
+	if e == nil || e == q.keep || !p.IsNear() && s.Pinned(e) {
+		return Room{}
+	}
+	if !p.IsNear() {
+		if freed := s.evictCopyFor(e, q); freed != (Room{}) {
+			return freed
+		}
+	}
 	switch {
-	case e == nil || e == q.keep || !p.IsNear() && s.Pinned(e):
 	case try < spareTries && s.host.Spare(e):
 		s.Touch(e, s.clock.Now())
 	case s.host.Evict(p, e):
