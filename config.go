@@ -33,7 +33,7 @@ type Config struct {
 	// one. With no Addr the node works alone.
 	Addr string
 	// Advertise is the host, or host:port, at which peers reach this node. The
-	// default is worked out from Addr.
+	// default is worked out from Addr. A name is resolved once, by Start.
 	Advertise string
 	// Seeds lists peers as host:port, or as host if they use this node's port.
 	// Names are resolved for as long as the node runs, and every record is tried.
@@ -42,7 +42,8 @@ type Config struct {
 	// Discovery is another source of peers, used besides Seeds.
 	Discovery gossip.Discovery
 	// Secrets authenticate and encrypt all traffic. The first is used and all are
-	// accepted, so that they can be rotated.
+	// accepted, so that they can be rotated. Use at least 32 random bytes for each;
+	// one under 24 draws a warning.
 	Secrets []string
 	// Insecure allows listening beyond loopback with no secret. Anyone who can
 	// reach the port can then read and change the cache.
@@ -86,6 +87,7 @@ type Config struct {
 const (
 	maxCopies    = 16
 	maxLabel     = 128
+	minSecret    = 24 // lets crypto/rand.Text pass
 	minFailAfter = 10 * time.Millisecond
 	maxFailAfter = 24 * time.Hour
 )
@@ -145,6 +147,15 @@ func checkNetwork(p *problems, c engine.Config, cfg Config) (seeds []string) {
 	p.require(err != nil || loopback || len(c.Secrets) > 0 || cfg.Insecure, "Addr",
 		"%q can be reached from other hosts; set Config.Secrets, or Config.Insecure if the network is trusted", c.Addr)
 	return seeds
+}
+
+// warnOfShortSecret warns once, however many secrets are short.
+func warnOfShortSecret(c engine.Config) {
+	i := slices.IndexFunc(c.Secrets, func(secret string) bool { return len(strings.TrimSpace(secret)) < minSecret })
+	if i >= 0 && c.Addr != "" {
+		c.Logger.Warn("shoal: a short secret can be guessed from recorded traffic; give each of Config.Secrets at least 32 random bytes, as from `openssl rand -base64 32`",
+			"index", i)
+	}
 }
 
 func defaultName() string {

@@ -23,6 +23,7 @@ func New(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
+	warnOfShortSecret(checked)
 	return &Node{engine: e}, nil
 }
 

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
+	"time"
 )
 
 const (
@@ -16,10 +17,10 @@ const (
 // nothing while such an exchange is under way.
 func (s *Swim) Join(addr netip.AddrPort) { s.join(addr, true, nil) }
 
-// join passes over the address of a known member, unless told to insist.
+// join passes over the addresses of known members, unless told to insist.
 func (s *Swim) join(addr netip.AddrPort, insist bool, round *sync.WaitGroup) {
 	addr = netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
-	wanted := func() bool { return s.seeking.Err() == nil && (insist || !s.members.has(addr)) }
+	wanted := func() bool { return s.seeking.Err() == nil && (insist || !s.members.covers(addr)) }
 	// memberlist would take an address with a zone for a name, and look it up.
 	if !addr.IsValid() || addr.Addr().Zone() != "" || addr == s.cfg.Port.Addr() {
 		return
@@ -80,6 +81,9 @@ func (s *Swim) meet(addr netip.AddrPort, insist bool) {
 	}
 	if err == nil {
 		if !s.members.alone() { // else this node answered itself, at another of its addresses
+			if s.members.answered(addr) {
+				s.offer(addr)
+			}
 			s.metOnce.Do(func() { close(s.met) })
 		}
 		return
@@ -89,12 +93,28 @@ func (s *Swim) meet(addr netip.AddrPort, insist bool) {
 	case strings.Contains(text, errOtherCluster.Error()):
 		s.log.warn("shoal: a seed belongs to another cluster; check Config.Cluster on both nodes, and Config.Seeds",
 			"seed", addr.String(), "cluster", s.cfg.Cluster)
-	case strings.Contains(text, "could decrypt"):
+	case strings.Contains(text, errOtherSecret.Error()):
 		s.log.warn("shoal: a seed has another secret, or only one side has any; check that each node's Config.Secrets include the other's first",
 			"seed", addr.String())
 	default:
 		s.failed(err)
 	}
+}
+
+// offer reports an alias as the address of every member, since the exchange does
+// not say who answered. It may be the only way to one that advertises a stale
+// address. It waits, so that it matters only to those still not linked by then.
+func (s *Swim) offer(addr netip.AddrPort) {
+	known := s.Known()
+	s.background("offer "+addr.String(), nil, func() {
+		select {
+		case <-time.After(s.cfg.FailAfter):
+			for id := range known {
+				s.members.report(id, addr)
+			}
+		case <-s.seeking.Done():
+		}
+	})
 }
 
 // exchange swaps member tables with the node at addr.

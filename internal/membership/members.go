@@ -28,17 +28,19 @@ type members struct {
 	self  uint64
 	found func(uint64, netip.AddrPort)
 
-	mu    sync.Mutex
-	known map[uint64]netip.AddrPort
-	at    map[netip.AddrPort]int // a restart leaves two members at one address
-	since time.Time              // the start, or the latest loss of a member
+	mu      sync.Mutex
+	known   map[uint64]netip.AddrPort
+	at      map[netip.AddrPort]int // a restart leaves two members at one address
+	aliases map[netip.AddrPort]alias
+	since   time.Time // the start, or the latest loss of a member
 }
 
 func newMembers(ctx context.Context, self uint64, found func(uint64, netip.AddrPort)) *members {
 	return &members{
 		ctx: ctx, self: self, found: found, since: time.Now(),
-		known: make(map[uint64]netip.AddrPort),
-		at:    make(map[netip.AddrPort]int),
+		known:   make(map[uint64]netip.AddrPort),
+		at:      make(map[netip.AddrPort]int),
+		aliases: make(map[netip.AddrPort]alias),
 	}
 }
 
@@ -52,6 +54,10 @@ func (m *members) NotifyJoin(n *memberlist.Node) {
 	m.known[id] = addr
 	m.at[addr]++
 	m.mu.Unlock()
+	m.report(id, addr)
+}
+
+func (m *members) report(id uint64, addr netip.AddrPort) {
 	if m.found != nil && m.ctx.Err() == nil {
 		m.found(id, addr)
 	}
@@ -74,6 +80,7 @@ func (m *members) forget(id uint64) {
 		return
 	}
 	delete(m.known, id)
+	clear(m.aliases) // any may have been its
 	m.since = time.Now()
 	if m.at[addr]--; m.at[addr] == 0 {
 		delete(m.at, addr)

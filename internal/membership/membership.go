@@ -43,14 +43,14 @@ type Config struct {
 	Port   *port.Port
 	Logger *slog.Logger
 	// Found reports a member to link with, perhaps more than once, and perhaps
-	// before Start returns. It must not block, and may call Known and Join.
+	// before Start returns. The address may be a guess. It must not block, and may
+	// call Known and Join.
 	Found func(id uint64, addr netip.AddrPort)
 }
 
 // Swim is one node's part in the gossip. Its methods are safe for concurrent use.
 type Swim struct {
 	cfg     Config
-	keyring *memberlist.Keyring
 	list    *memberlist.Memberlist
 	trans   *transport
 	members *members
@@ -92,11 +92,8 @@ func Start(ctx context.Context, cfg Config) (*Swim, error) {
 	s.seeking, s.endSearch = context.WithCancel(s.ctx)
 	s.log = newLogger(s.ctx, cfg.Logger)
 	s.members = newMembers(s.seeking, cfg.ID, cfg.Found)
-	s.trans = newTransport(s.ctx, cfg)
-
-	conf, err := s.memberlistConfig()
-	if err == nil {
-		s.list, err = memberlist.Create(conf)
+	if s.trans, err = newTransport(s.ctx, cfg); err == nil {
+		s.list, err = memberlist.Create(s.memberlistConfig())
 	}
 	if err != nil {
 		s.cancel()
@@ -112,21 +109,13 @@ func Start(ctx context.Context, cfg Config) (*Swim, error) {
 	return s, nil
 }
 
-func (s *Swim) memberlistConfig() (*memberlist.Config, error) {
-	keys := s.cfg.Keys
-	if len(keys) == 0 {
-		keys = [][]byte{openKey(s.cfg.Cluster)}
-	}
-	var err error
-	if s.keyring, err = memberlist.NewKeyring(keys, keys[0]); err != nil {
-		return nil, err
-	}
+func (s *Swim) memberlistConfig() *memberlist.Config {
 	beat := probeInterval(s.cfg.FailAfter)
 
 	c := memberlist.DefaultLANConfig()
 	c.Name = nodeName(s.cfg.ID)
 	c.Label = s.trans.label
-	c.Keyring = s.keyring
+	c.UDPBufferSize -= sealOverhead
 	c.Transport = s.trans
 	c.Events = s.members
 	c.Ping = pings{s.log}
@@ -143,7 +132,7 @@ func (s *Swim) memberlistConfig() (*memberlist.Config, error) {
 	c.AwarenessMaxMultiplier = 1
 	c.IndirectChecks = 0 // a relay's goroutine would outlive Close
 	c.QueueCheckInterval = time.Hour
-	return c, nil
+	return c
 }
 
 func probeInterval(failAfter time.Duration) time.Duration {

@@ -25,7 +25,7 @@ func (p pings) NotifyPingComplete(n *memberlist.Node, _ time.Duration, _ []byte)
 	p.log.udpWorks(n.Name)
 }
 
-// outbox keeps the latest packets sent. They are encrypted, so any may be the ping.
+// outbox keeps the latest packets sent. They are not parsed, so any may be the ping.
 type outbox struct {
 	mu      sync.Mutex
 	packets [64]sentPacket // a node sends about ten in a probe interval, in a cluster of any size
@@ -71,7 +71,7 @@ func (s *Swim) answerPing() {
 func (s *Swim) standIn(name string, packets [][]byte) {
 	link := &loopback{transport: s.trans, in: make(chan *memberlist.Packet)}
 	c := memberlist.DefaultLANConfig()
-	c.Name, c.Label, c.Keyring, c.Transport = name, s.trans.label, s.keyring, link
+	c.Name, c.Label, c.Transport = name, s.trans.label, link
 	c.Logger = log.New(io.Discard, "", 0)
 	c.EnableCompression = false
 	c.ProbeInterval, c.GossipInterval, c.PushPullInterval = 0, 0, 0 // it only answers

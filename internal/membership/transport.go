@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -19,8 +20,8 @@ import (
 )
 
 const (
-	// memberlist buffers a stream before it authenticates it, so these two
-	// bound what strangers can make it hold. The state of 500 members is 50 KiB.
+	// A message is buffered before it is authenticated, so these two
+	// bound what strangers can make a node hold. The state of 500 members is 50 KiB.
 	maxStreams     = 32
 	maxStreamBytes = 1 << 20
 
@@ -50,6 +51,7 @@ type transport struct {
 	label   string
 	header  []byte // opens each of this cluster's packets and streams
 	timeout time.Duration
+	sealer  *sealer
 	sent    outbox
 
 	// memberlist dereferences whatever it receives, so these are never closed.
@@ -59,7 +61,7 @@ type transport struct {
 
 var _ memberlist.NodeAwareTransport = (*transport)(nil)
 
-func newTransport(ctx context.Context, cfg Config) *transport {
+func newTransport(ctx context.Context, cfg Config) (*transport, error) {
 	t := &transport{
 		ctx: ctx, net: cfg.Network, port: cfg.Port,
 		label:   label(cfg.Cluster),
@@ -68,7 +70,13 @@ func newTransport(ctx context.Context, cfg Config) *transport {
 		streams: make(chan net.Conn),
 	}
 	t.header = append([]byte{port.GossipByte, byte(len(t.label))}, t.label...)
-	return t
+	keys := cfg.Keys
+	if len(keys) == 0 {
+		keys = [][]byte{openKey(cfg.Cluster)}
+	}
+	var err error
+	t.sealer, err = newSealer(keys, t.label)
+	return t, err
 }
 
 func (t *transport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
@@ -94,6 +102,7 @@ func (t *transport) WriteTo(b []byte, addr string) (time.Time, error) {
 		return time.Time{}, net.ErrClosed
 	}
 	if to, err := netip.ParseAddrPort(addr); err == nil {
+		b = t.sealer.seal(t.header, b[len(t.header):], t.sealer.label)
 		_, _ = t.port.Packets().WriteTo(b, net.UDPAddrFromAddrPort(to))
 	}
 	return time.Now(), nil
@@ -112,8 +121,12 @@ func (t *transport) readPackets() {
 			case <-t.ctx.Done():
 			}
 		case err == nil && bytes.HasPrefix(buf[:n], t.header):
+			plain, err := t.sealer.open(buf[len(t.header):n], t.sealer.label)
+			if err != nil {
+				break
+			}
 			select {
-			case t.packets <- &memberlist.Packet{Buf: bytes.Clone(buf[:n]), From: from, Timestamp: time.Now()}:
+			case t.packets <- &memberlist.Packet{Buf: slices.Concat(t.header, plain), From: from, Timestamp: time.Now()}:
 			case <-t.ctx.Done():
 			}
 		}
@@ -135,7 +148,7 @@ func (t *transport) DialTimeout(addr string, timeout time.Duration) (net.Conn, e
 	// memberlist drops the connection unclosed if it cannot write the label.
 	ctx, release := context.WithTimeout(t.ctx, 2*t.timeout)
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
-	return &stream{Conn: conn, r: io.LimitReader(&answer{r: conn}, maxStreamBytes), release: release}, nil
+	return &stream{Conn: conn, sealer: t.sealer, unsealed: len(t.header), release: release}, nil
 }
 
 func (t *transport) acceptStreams(wg *sync.WaitGroup) {
@@ -155,7 +168,7 @@ func (t *transport) acceptStreams(wg *sync.WaitGroup) {
 	}
 }
 
-// serve lends conn to memberlist, if it comes from this cluster.
+// serve lends conn to memberlist, if it comes from this cluster and has its key.
 func (t *transport) serve(ctx context.Context, conn net.Conn) {
 	ctx, release := context.WithTimeout(ctx, t.timeout)
 	defer release()
@@ -164,51 +177,25 @@ func (t *transport) serve(ctx context.Context, conn net.Conn) {
 	if _, err := io.ReadFull(conn, header); err != nil {
 		return
 	}
-	rest := io.LimitReader(conn, maxStreamBytes)
 	if !bytes.Equal(header, t.header) {
-		_, _ = conn.Write([]byte{otherCluster})
-		_, _ = io.Copy(io.Discard, rest) // closing on unread bytes would reset, and lose the answer
+		refuse(conn, []byte{otherCluster})
+		return
+	}
+	plain, err := t.sealer.readMessage(conn)
+	if errors.Is(err, errOtherSecret) {
+		refuse(conn, refusal())
+	}
+	if err != nil {
 		return
 	}
 	select {
-	case t.streams <- &stream{Conn: conn, r: io.MultiReader(bytes.NewReader(header), rest), release: release}:
+	case t.streams <- &stream{Conn: conn, sealer: t.sealer, r: bytes.NewReader(append(header, plain...)), release: release}:
 		<-ctx.Done()
 	case <-ctx.Done():
 	}
 }
 
-// stream is a connection as memberlist sees it.
-type stream struct {
-	net.Conn
-	r       io.Reader
-	release context.CancelFunc
-}
-
-func (s *stream) Read(b []byte) (int, error) { return s.r.Read(b) }
-
-func (s *stream) Close() error {
-	defer s.release()
-	return s.Conn.Close()
-}
-
-// otherCluster is the whole answer to a stream with a foreign label, where
-// memberlist would hang up without a word. None of its answers begins so.
-const otherCluster = port.GossipByte
-
-var errOtherCluster = errors.New("the node belongs to another cluster")
-
-// answer reads what a dialed node says, and turns otherCluster into an error.
-type answer struct {
-	r     io.Reader
-	begun bool
-}
-
-func (a *answer) Read(b []byte) (int, error) {
-	n, err := a.r.Read(b)
-	if !a.begun && n > 0 {
-		if a.begun = true; b[0] == otherCluster {
-			return 0, errOtherCluster
-		}
-	}
-	return n, err
+func refuse(conn net.Conn, answer []byte) {
+	_, _ = conn.Write(answer)
+	_, _ = io.CopyN(io.Discard, conn, maxStreamBytes) // closing on unread bytes would reset, and lose the answer
 }

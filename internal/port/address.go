@@ -83,7 +83,10 @@ func advertised(ctx context.Context, n network.Network, bound netip.AddrPort, wa
 		if slices.Contains(ips, ip) {
 			break // the name's other records would lead nowhere
 		}
-		if ip, err = best(ips, lookupErr); err != nil {
+		// Among equals a record that is this host's wins, as the other may be stale.
+		own, _ := n.Addrs() // only a preference
+		own = slices.DeleteFunc(own, func(a netip.Addr) bool { return !ip.IsUnspecified() || !slices.Contains(ips, a) })
+		if ip, err = best(append(own, ips...), lookupErr); err != nil {
 			err = fmt.Errorf("shoal: Config.Advertise %q: %w; use an IP address, or a name that resolves on this host", want, err)
 		}
 	case !ip.IsValid() || ip.IsUnspecified() || ip.Zone() != "":

@@ -24,7 +24,9 @@ import (
 //
 // The acceptor is the TLS client. A TLS server shows its certificate first, so
 // this way round a stranger who connects to the port gets nothing derived from
-// the secret to test guesses against.
+// the secret to test guesses against. Gossip gives such a stranger nothing either
+// (membership/seal.go). Whoever records traffic, or listens at an address that a
+// node dials, can test guesses, so the secret must be long all the same.
 const (
 	signature  = "\xB5shl"
 	digestSize = 16
