@@ -23,6 +23,10 @@ type Node struct {
 	Coordinator bool   `json:"coordinator" msgpack:"Coordinator"`      // this node places the cluster's slots
 	Members     int    `json:"members" msgpack:"Members"`              // live members, this one included
 
+	// Relayed maps the name of each member that this node is cut off from to that
+	// of the member through which it reaches it. It is nil if all links are direct.
+	Relayed map[string]string `json:"relayed,omitempty" msgpack:"-"`
+
 	Slots       Slots       `json:"slots" msgpack:"Slots"`
 	Replication Replication `json:"replication" msgpack:"Replication"`
 	Network     Network     `json:"network" msgpack:"Network"`

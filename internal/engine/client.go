@@ -44,6 +44,7 @@ type call struct {
 	start    clock.Time
 	deadline clock.Time
 	backoff  time.Duration // not zero once time has passed since start
+	toLoad   bool          // a loader can answer in the owner's place
 }
 
 // begin starts a call that lasts until ctx's deadline, or else for Timeout.
@@ -61,6 +62,7 @@ func (c *client) beginRead(ctx context.Context, mode proto.ReadMode) call {
 	if mode&proto.ReadToLoad == 0 {
 		return call
 	}
+	call.toLoad = true
 	if _, ok := ctx.Deadline(); ok {
 		left := call.deadline.Sub(call.start)
 		call.deadline = call.start.Add(min(max(left/2, min(left, 20*time.Millisecond)), c.node.Config.Timeout))
@@ -112,7 +114,12 @@ func (c *call) admit() error {
 }
 
 // pause waits a little, or for a change of routes, before another attempt.
+// While a member is known to be out of reach, a read for GetOrLoad waits only
+// about as long as a transfer takes.
 func (c *call) pause() error {
+	if m := c.mesh.Load(); c.toLoad && c.backoff == maxBackoff && m != nil && m.Stranded() {
+		return c.failure()
+	}
 	c.backoff = min(max(2*c.backoff, firstBackoff), maxBackoff)
 	c.run.Await(c.ctx, min(c.node.Within(c.backoff), c.deadline), c.node.Rerouted.Next())
 	if c.run.running() != nil || c.ctx.Err() != nil || c.node.Clock.Now() >= c.deadline {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -80,7 +81,7 @@ func (e *Engine) Stats() stats.Node {
 	s.Slots.Moves, s.Slots.Failovers, s.Slots.Merges = slot.PerRange*t.Transfers.Load(), slot.PerRange*t.Failovers.Load(), slot.PerRange*t.Merges.Load()
 	s.Replication = stats.Replication{Lag: n.Lag(now), BacklogBytes: t.Backlog.Load(), FullSyncs: t.FullSyncs.Load(), PartialSyncs: t.PartialSyncs.Load()}
 	if m := e.mesh.Load(); m != nil {
-		s.HasQuorum = m.HasQuorum()
+		s.HasQuorum, s.Relayed = m.HasQuorum(), m.Relayed()
 		s.Network.SentBytes, s.Network.ReceivedBytes = m.Traffic()
 	}
 	if dir := e.dir.Load(); dir != nil {
@@ -101,6 +102,16 @@ func (e *Engine) Stats() stats.Node {
 
 func (e *Engine) serveStats(proto.StatsRequest) stats.Node { return e.Stats() }
 
+// askStats returns the figures of l's peer, or of this node if l is nil. Relays
+// are asked for apart, as version 1 of the reply has no place for them.
+func (e *Engine) askStats(ctx context.Context, deadline clock.Time, l *shard.Link) (stats.Node, error) {
+	s, err := shard.Ask(ctx, deadline, l, proto.OpStats, proto.StatsRequest{Version: 1}, e.serveStats)
+	if err == nil && l != nil {
+		s.Relayed, err = connOf(l).AskRelayed(ctx, deadline)
+	}
+	return s, err
+}
+
 // ClusterStats asks every member for its figures, all at once.
 func (e *Engine) ClusterStats(ctx context.Context) []stats.Member {
 	if err := e.run.running(); err != nil {
@@ -113,7 +124,7 @@ func (e *Engine) ClusterStats(ctx context.Context) []stats.Member {
 		*out = stats.Member{Name: m.Name, Addr: m.Addr, Zone: m.Zone}
 		if l := e.control.Link(m.ID); l == nil && m.ID != e.node.Config.Self.ID {
 			out.Err = "no link to this member"
-		} else if s, err := shard.Ask(ctx, deadline, l, proto.OpStats, proto.StatsRequest{Version: 1}, e.serveStats); err != nil {
+		} else if s, err := e.askStats(ctx, deadline, l); err != nil {
 			out.Err = err.Error()
 		} else {
 			out.Stats = &s

@@ -30,10 +30,10 @@ func (m *Mesh) listen() {
 		case conn := <-m.port.Links():
 			stay, leave := lobby.Admit(m.ctx, conn)
 			m.running.Go(func() {
-				link, peer := m.accept(stay, conn)
+				link, theirs := m.accept(stay, conn)
 				leave() // an eviction has closed conn, which ends the link like any reset
 				if link != nil {
-					m.serve(link, peer, func() {})
+					m.serve(link, theirs, nil, func() {})
 				}
 			})
 		}
@@ -41,7 +41,7 @@ func (m *Mesh) listen() {
 }
 
 // accept answers a handshake. The link is nil if it failed.
-func (m *Mesh) accept(ctx context.Context, conn net.Conn) (*wire.Link, Member) {
+func (m *Mesh) accept(ctx context.Context, conn net.Conn) (*wire.Link, hello) {
 	ctx, cancel := context.WithTimeout(ctx, m.handshakeTimeout())
 	defer cancel()
 	var theirs hello
@@ -57,15 +57,27 @@ func (m *Mesh) accept(ctx context.Context, conn net.Conn) (*wire.Link, Member) {
 	})
 	if err != nil {
 		m.complain(conn.RemoteAddr().String(), errors.Join(malformed, err))
-		return nil, Member{}
+		return nil, hello{}
 	}
-	return link, theirs.Member
+	return link, theirs
 }
 
 // dial tries addr, and serves the link if one comes of it.
 func (m *Mesh) dial(addr string) {
 	link, theirs, err := m.connect(addr)
 	m.complain(addr, err)
+	m.serveDialed(link, theirs, nil, func(now clock.Time) {
+		m.state.dialed(now, addr, outcome{
+			refused: network.Refused(err),
+			foreign: errors.Is(err, wire.ErrWrongCluster),
+			who:     theirs.Member.ID,
+		})
+	})
+}
+
+// serveDialed serves the link that a dial made, if any, and tells the state once
+// through done.
+func (m *Mesh) serveDialed(link *wire.Link, theirs hello, carrier *Session, done func(now clock.Time)) {
 	// The dial counts as running until the link is chosen or turned down, so that
 	// no second one is started meanwhile.
 	finish := sync.OnceFunc(func() {
@@ -73,20 +85,16 @@ func (m *Mesh) dial(addr string) {
 			if theirs.Leaving {
 				m.state.goodbye(theirs.Member)
 			}
-			m.state.dialed(now, addr, outcome{
-				refused: network.Refused(err),
-				foreign: errors.Is(err, wire.ErrWrongCluster),
-				who:     theirs.Member.ID,
-			})
+			done(now)
 		})
 	})
 	if link != nil {
-		m.serve(link, theirs.Member, finish)
+		m.serve(link, theirs, carrier, finish)
 	}
 	finish()
 }
 
-// connect dials addr and shakes hands. A node that declines still gives its hello.
+// connect dials addr and shakes hands.
 func (m *Mesh) connect(addr string) (*wire.Link, hello, error) {
 	// A lost SYN must leave time for another try before the member is given up.
 	ctx, cancel := context.WithTimeout(m.ctx, m.cfg.FailAfter/2)
@@ -95,7 +103,12 @@ func (m *Mesh) connect(addr string) (*wire.Link, hello, error) {
 	if err != nil {
 		return nil, hello{}, err
 	}
-	ctx, cancel = context.WithTimeout(m.ctx, m.handshakeTimeout())
+	return m.greet(conn)
+}
+
+// greet shakes hands as the dialer. A node that declines still gives its hello.
+func (m *Mesh) greet(conn net.Conn) (*wire.Link, hello, error) {
+	ctx, cancel := context.WithTimeout(m.ctx, m.handshakeTimeout())
 	defer cancel()
 	link, data, err := wire.Dial(ctx, conn, m.security, m.cfg.Clock, m.hello)
 	if err != nil && !errors.Is(err, wire.ErrRefused) {
@@ -116,20 +129,29 @@ func (m *Mesh) connect(addr string) (*wire.Link, hello, error) {
 // connections. The node with the lower boot id chooses one and says so in its
 // first message; the other holds each connection unannounced until it is
 // chosen or closed. So the loser of two crossed dials is never a session on
-// either side. chosen is called if the link becomes one.
-func (m *Mesh) serve(link *wire.Link, peer Member, chosen func()) {
-	s := &Session{Link: link, Member: peer, mesh: m, ended: make(chan struct{}), drained: make(chan struct{}, 1)}
+// either side. chosen is called if the link becomes one. carrier is the session
+// with its relay, or nil.
+func (m *Mesh) serve(link *wire.Link, theirs hello, carrier *Session, chosen func()) {
+	peer, direct := theirs.Member, carrier == nil
+	s := &Session{
+		Link: link, Member: peer, relays: theirs.relays,
+		mesh: m, carrier: carrier, ended: make(chan struct{}), drained: make(chan struct{}, 1),
+	}
 	r := &receiver{session: s, chosen: chosen}
 	switch {
-	case !m.update(func(clock.Time) { m.links[link] = struct{}{} }):
+	case !m.update(func(clock.Time) { m.links[link] = direct }):
 		link.Close()
 	case m.cfg.Self.ID < peer.ID:
+		if direct {
+			m.partRelayed(peer.ID)
+		}
 		r.open(0)
 	default:
 		r.unchosen = time.AfterFunc(m.handshakeTimeout(), link.Close)
 		defer r.unchosen.Stop()
 	}
 	_ = link.Run(r)
+	s.tunnels.close()
 
 	// The quorum bound drops before the engine hears of it.
 	m.update(func(now clock.Time) {
@@ -145,8 +167,10 @@ func (m *Mesh) serve(link *wire.Link, peer Member, chosen func()) {
 		delete(m.sessions, peer.ID)
 	}
 	delete(m.links, link)
-	sent, received := link.Traffic()
-	m.sent, m.received = m.sent+sent, m.received+received
+	if direct {
+		sent, received := link.Traffic()
+		m.sent, m.received = m.sent+sent, m.received+received
+	}
 	m.mu.Unlock()
 	close(s.ended)
 }
@@ -168,6 +192,11 @@ func (m *Mesh) adopt(s *Session, serial uint64) (adopted bool) {
 		if adopted = m.state.linked(now, s.Member, serial); !adopted {
 			return
 		}
+		var relay Member
+		if s.carrier != nil {
+			relay = s.carrier.Member
+		}
+		m.state.routed(now, id, relay, s.relays)
 		s.serial = serial
 		previous, m.sessions[id] = m.sessions[id], s
 		if choosing {

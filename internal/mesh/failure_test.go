@@ -107,7 +107,7 @@ func TestAOneWayCutChangesNoViewWhileAThirdNodeReachesBoth(t *testing.T) {
 		x, y, z := c.trio(quorum(2))
 		c.Cut(x.host, y.host)
 		pass(3 * failAfter)
-		assert.False(c.t, x.Reaches(y.id()) || y.Reaches(x.id()))
+		assert.True(c.t, x.Reaches(y.id()) && y.Reaches(x.id()))
 		for range 5 {
 			c.Reset(x.host, z.host) // the link that brings x its only word of y
 			pass(failAfter)
@@ -121,7 +121,7 @@ func TestAOneWayCutChangesNoViewWhileAThirdNodeReachesBoth(t *testing.T) {
 
 func TestAMemberKnownAtSecondHandGoesWithItsLastWitness(t *testing.T) {
 	simulate(t, func(c *cluster) {
-		x, y, z := c.trio()
+		x, y, z := c.trioWithNoRelay()
 		c.split([]*node{x}, []*node{y})
 		pass(2 * failAfter)
 		z.crash()

@@ -24,6 +24,14 @@ func TestMessagesAreThoseOfVersionOne(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, h, heard)
 
+	// An offer is that hello with one more key, which version 1 skips.
+	offered, err := codec.Marshal(offer{hello: h, Relays: true})
+	require.NoError(t, err)
+	assert.Equal(t, string(b[1:])+"\xa6Relays\xc3", string(offered[1:]))
+	var plain hello
+	require.NoError(t, codec.Unmarshal(offered, &plain))
+	assert.Equal(t, h, plain)
+
 	r := report{Full: true, Reached: []sighting{{Member: member, Sure: true}}, Dropped: []ID{1, 2}}
 	b, err = codec.Marshal(r)
 	require.NoError(t, err)
@@ -38,6 +46,6 @@ func TestMessagesAreThoseOfVersionOne(t *testing.T) {
 }
 
 func TestMessagesHaveExplicitKeys(t *testing.T) {
-	golden.ExplicitKeys[hello](t)
+	golden.ExplicitKeys[offer](t)
 	golden.ExplicitKeys[report](t)
 }

@@ -56,7 +56,7 @@ func TestJoinReturnsConfirmedWithEveryMember(t *testing.T) {
 
 func TestJoinWaitsOnlyFailAfterForAMemberOutOfReach(t *testing.T) {
 	simulate(t, func(c *cluster) {
-		x, y, z := c.trio()
+		x, y, z := c.start(1), c.start(2, seeds(1)), c.startPlain(3, seeds(1))
 		c.Cut(z.host, c.host(4))
 		began := time.Now()
 		n := c.start(4, seeds(1))

@@ -16,6 +16,14 @@ func (m *Mesh) logChanges(out effects) {
 	for _, p := range out.joined {
 		m.cfg.Logger.Info("shoal: a member joined", "member", p.Name, "addr", p.Addr)
 	}
+	for _, r := range out.rerouted {
+		if p := r.member; r.relay.ID == 0 {
+			m.cfg.Logger.Info("shoal: a member is reached directly again", "member", p.Name, "addr", p.Addr)
+		} else {
+			m.cfg.Logger.Warn("shoal: a member is reached only through another; check the network between it and this node",
+				"member", p.Name, "addr", p.Addr, "relay", r.relay.Name)
+		}
+	}
 	for _, p := range out.lost {
 		if p.cause == causeGoodbye {
 			m.cfg.Logger.Info("shoal: a member left", "member", p.Name, "addr", p.Addr)

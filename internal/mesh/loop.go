@@ -30,6 +30,12 @@ func (m *Mesh) loop() {
 				m.tick(now)
 				nextTick = now.Add(m.state.interval())
 			}
+			detours, stranded := m.state.detoursDue(now)
+			m.stranded.Store(stranded)
+			for _, d := range detours {
+				carrier := m.sessions[d.relay]
+				m.running.Go(func() { m.dialThrough(carrier, d) })
+			}
 			var addrs []string
 			addrs, nextDial = m.state.dials(now)
 			for _, addr := range addrs {

@@ -2,8 +2,9 @@
 //
 // Gossip only says whom to dial. The links decide who is alive: a member is in
 // the view while this node reaches it, or a peer that this node reaches says
-// that it does. The decisions are made by a state that has no sockets or
-// timers; [Mesh] feeds it events and carries out what it returns.
+// that it does. A link that cannot be made directly is tunnelled through such a
+// peer. The decisions are made by a state that has no sockets or timers; [Mesh]
+// feeds it events and carries out what it returns.
 package mesh
 
 import (
@@ -82,6 +83,7 @@ type Mesh struct {
 	complaints      limiter
 	gossip          atomic.Pointer[membership.Swim] // set by Join
 	kick            chan struct{}                   // wakes the loop to dial
+	stranded        atomic.Bool
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
@@ -91,9 +93,9 @@ type Mesh struct {
 	mu       sync.Mutex
 	phase    phase
 	state    *state
-	sessions map[ID]*Session         // the newest for each peer, until it has been Unlinked
-	links    map[*wire.Link]struct{} // all that are past the handshake, chosen or not
-	news     chan struct{}           // closed by the next event; nil if nobody waits
+	sessions map[ID]*Session     // the newest for each peer, until it has been Unlinked
+	links    map[*wire.Link]bool // all that are past the handshake, chosen or not; true if direct
+	news     chan struct{}       // closed by the next event; nil if nobody waits
 
 	sent, received uint64 // by links that have ended
 }
@@ -128,9 +130,9 @@ func Open(ctx context.Context, cfg Config, ev Events) (*Mesh, error) {
 		stopped:  make(chan struct{}),
 		state:    newState(cfg.Self, cfg.FailAfter, cfg.Quorum),
 		sessions: map[ID]*Session{},
-		links:    map[*wire.Link]struct{}{},
+		links:    map[*wire.Link]bool{},
 	}
-	if m.hello, err = codec.Marshal(hello{Member: cfg.Self}); err == nil {
+	if m.hello, err = codec.Marshal(offer{hello: hello{Member: cfg.Self}, Relays: true}); err == nil {
 		m.farewell, err = codec.Marshal(hello{Member: cfg.Self, Leaving: true})
 	}
 	if err != nil {
@@ -221,9 +223,11 @@ func (m *Mesh) Traffic() (sent, received uint64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	sent, received = m.sent, m.received
-	for l := range m.links {
-		s, r := l.Traffic()
-		sent, received = sent+s, received+r
+	for l, direct := range m.links {
+		if direct { // the others' bytes are among these
+			s, r := l.Traffic()
+			sent, received = sent+s, received+r
+		}
 	}
 	return sent, received
 }

@@ -9,14 +9,21 @@ import (
 	"github.com/shoalcache/shoal/internal/wire"
 )
 
-// The mesh's messages are all notices, so they keep their order.
+// The mesh's messages are notices, so they keep their order, but for opRelayed.
 const (
 	opKeep    wire.Op = iota // the lower boot id has chosen this link; body: its serial
 	opPing                   // body: the sender's clock
 	opPong                   // body: that of the ping
 	opReport                 // body: a report
 	opGoodbye                // the sender is leaving for good
-	opDrained                // after a goodbye: the sender has no call outstanding, and starts none
+	opDrained                // the link is ending: the sender has no call outstanding, and starts none
+
+	// These go only to a peer that offers Relays. A notice's body begins with the tunnel's number.
+	opTunnel     // opens one; then a tunnelRequest
+	opTunnelData // then its next bytes
+	opTunnelRead // then how many more of its bytes have been read
+	opTunnelEnd  // closes or refuses it
+	opRelayed    // a request for what Mesh.Relayed returns
 
 	firstEngineOp wire.Op = 16
 )
@@ -28,6 +35,36 @@ type hello struct {
 	Member Member `msgpack:"Member"`
 	// Leaving carries the goodbye to a peer that had no link to hear it on.
 	Leaving bool `msgpack:"Leaving"`
+
+	relays bool // from the offer around it
+}
+
+// offer is a hello with what the sender can do beyond version 1.
+type offer struct {
+	hello
+	// Relays says that it accepts tunnels, and passes them on.
+	Relays bool `msgpack:"Relays"`
+}
+
+// tunnelRequest says where a tunnel is to lead.
+type tunnelRequest struct {
+	far        ID
+	directOnly bool // the relay is to refuse if its own link with far is relayed
+}
+
+func (r tunnelRequest) appendTo(b []byte) []byte {
+	b = binary.BigEndian.AppendUint64(b, uint64(r.far))
+	if r.directOnly {
+		return append(b, 1)
+	}
+	return append(b, 0)
+}
+
+func parseTunnelRequest(data []byte) (tunnelRequest, error) {
+	if len(data) < 9 {
+		return tunnelRequest{}, fmt.Errorf("%w: a tunnel leads nowhere", errMalformed)
+	}
+	return tunnelRequest{ID(binary.BigEndian.Uint64(data)), data[8] != 0}, nil
 }
 
 // report tells a peer which members the sender reaches. The first on a link is
@@ -48,14 +85,15 @@ type sighting struct {
 }
 
 func parseHello(data []byte) (hello, error) {
-	var h hello
-	if err := codec.Unmarshal(data, &h); err != nil {
+	var o offer
+	if err := codec.Unmarshal(data, &o); err != nil {
 		return hello{}, fmt.Errorf("%w: %w", errMalformed, err)
 	}
-	if err := checkMember(h.Member); err != nil {
+	if err := checkMember(o.Member); err != nil {
 		return hello{}, err
 	}
-	return h, nil
+	o.relays = o.Relays
+	return o.hello, nil
 }
 
 func parseReport(data []byte) (report, error) {

@@ -26,7 +26,7 @@ func (s *state) reported(now clock.Time, from ID, serial uint64, r report) {
 		dropped = s.unlisted(from, r)
 	}
 	for _, id := range dropped {
-		s.retract(from, id)
+		s.retract(now, from, id)
 	}
 	for _, seen := range r.Reached {
 		id := seen.Member.ID
@@ -60,7 +60,7 @@ func (s *state) unlisted(from ID, r report) (ids []ID) {
 
 // retract notes that from no longer reaches id. An expected member goes with
 // the last word for it, so that a newcomer does not prolong a dead member's stay.
-func (s *state) retract(from, id ID) {
+func (s *state) retract(now clock.Time, from, id ID) {
 	p := s.peers[id]
 	if p == nil {
 		return
@@ -69,6 +69,8 @@ func (s *state) retract(from, id ID) {
 		return
 	}
 	delete(p.vouchers, from)
+	p.disowned = p.disowned || p.via == from
+	s.checkRelayed(now, p)
 	if p.standing == expected && len(p.vouchers) == 0 {
 		s.forget(p)
 	}

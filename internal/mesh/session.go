@@ -18,6 +18,9 @@ type Session struct {
 	Member Member
 
 	mesh      *Mesh
+	carrier   *Session // the session with its relay; nil if it is direct
+	relays    bool     // the peer knows tunnels
+	tunnels   tunnels
 	confirmed clock.Cell
 	left      atomic.Bool
 	parting   atomic.Bool
@@ -52,9 +55,10 @@ func (s *Session) report(body []byte, encodeErr error) {
 	}
 }
 
-// part ends the link after a goodbye from either side. Each side stops making
-// calls, waits for its own to finish and says so. Only when both have is the
-// link closed, so no call is left with an unknown outcome.
+// part ends the link after a goodbye from either side, or because its route is
+// to change. Each side stops making calls, waits for its own to finish and says
+// so. Only when both have, and the links that it carries have done the same, is
+// it closed, so no call is left with an unknown outcome.
 func (s *Session) part() {
 	if s.parting.Swap(true) {
 		return
@@ -63,10 +67,12 @@ func (s *Session) part() {
 		defer s.Close()
 		ctx, cancel := context.WithTimeout(s.mesh.ctx, s.mesh.cfg.FailAfter/2)
 		defer cancel()
+		s.mesh.partRiders(s)
 		if s.Drain(ctx) != nil {
 			return
 		}
 		s.notify(opDrained, nil)
+		s.tunnels.drain(ctx)
 		select {
 		case <-s.drained:
 		case <-s.Done():
@@ -113,10 +119,13 @@ func (r *receiver) Request(op wire.Op, body []byte, reply wire.Reply) {
 		r.engine.Request(op, body, reply)
 		return
 	}
+	var answer []byte
 	if r.engine == nil {
 		r.session.Close() // first, or the empty reply would pass for the engine's
+	} else if op == opRelayed {
+		answer, _ = codec.Marshal(r.session.mesh.Relayed()) // strings always encode
 	}
-	reply.Send(nil, "")
+	reply.Send(answer, "")
 }
 
 // Notice implements [wire.Handler].
@@ -173,6 +182,9 @@ func (r *receiver) control(op wire.Op, body []byte) error {
 		case s.drained <- struct{}{}:
 		default:
 		}
+		s.part()
+	case opTunnel, opTunnelData, opTunnelRead, opTunnelEnd:
+		return s.hearTunnel(op, body)
 	}
 	return nil
 }

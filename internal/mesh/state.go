@@ -27,6 +27,7 @@ const (
 	causeSilent   cause = "it was silent for FailAfter"
 	causeRefused  cause = "it has no link and its port refuses connections"
 	causeReplaced cause = "it has no link and another node answers at its address"
+	causeDisowned cause = "it has no link and its relay has given it up"
 	causeGoodbye  cause = "it said goodbye"
 )
 
@@ -50,6 +51,8 @@ type peer struct {
 	vouchers map[ID]bool
 	told     telling
 	clashed  bool // its duplicate name has been logged
+
+	route
 }
 
 // state makes every decision about who is alive, whom to dial and whether this
@@ -81,7 +84,12 @@ type effects struct {
 	found  []string // lost addresses that answer again
 	joined []Member
 	lost   []loss
+
+	rerouted []rerouting
 }
+
+// rerouting is a change of a member's relay, which is zero for a direct link.
+type rerouting struct{ member, relay Member }
 
 type loss struct {
 	Member
@@ -161,6 +169,7 @@ func (s *state) unlinked(now clock.Time, id ID, serial uint64, heard clock.Time)
 		p.flaps = 0
 	}
 	s.seek(now, p)
+	s.checkRelayed(now, p)
 	s.dirty = true
 }
 

@@ -91,9 +91,9 @@ func (s *state) mourn(now clock.Time, addr string) {
 
 // residents sums up the members that advertise one address.
 type residents struct {
-	linked  bool
+	linked  bool // directly
 	missing bool // one has no link and is not given up
-	vouched bool // one is given up, yet in the view
+	vouched bool // one is relayed, or is given up yet in the view
 }
 
 // dials returns the addresses to dial now, each of which is owed a call of
@@ -106,9 +106,9 @@ func (s *state) dials(now clock.Time) (addrs []string, next clock.Time) {
 	at := make(map[string]residents, len(s.peers))
 	for _, p := range s.peers {
 		r := at[p.Addr]
-		r.linked = r.linked || p.link != 0
+		r.linked = r.linked || p.link != 0 && p.via == 0
 		r.missing = r.missing || p.link == 0 && p.standing != givenUp
-		r.vouched = r.vouched || p.standing == givenUp && p.visible
+		r.vouched = r.vouched || p.standing == givenUp && p.visible || p.link != 0 && p.via != 0
 		at[p.Addr] = r
 	}
 	for addr, t := range s.targets {

@@ -1,6 +1,7 @@
 package cluster_test
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"testing"
@@ -80,7 +81,9 @@ func TestAReplacedOwnerServesNothingStaleWhenItLosesSightOfItsSuccessor(t *testi
 		c.Net.Mend(c.Host(2), c.Host(other))
 		c.Net.Mend(c.Host(other), c.Host(2))
 		rig.Until(t, "the old owner has a quorum", func() bool { return c.Node(2).Ready() == nil })
-		_, err := names(2).Get(t.Context(), key)
+		ctx, cancel := context.WithTimeout(t.Context(), failAfter/32) // before the other node relays
+		defer cancel()
+		_, err := names(2).Get(ctx, key)
 		require.ErrorIs(t, err, shoal.ErrUnavailable)
 
 		// Then it hears its successor, which dies before they have merged.

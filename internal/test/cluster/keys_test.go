@@ -1,6 +1,7 @@
 package cluster_test
 
 import (
+	"context"
 	"fmt"
 	"maps"
 	"strings"
@@ -85,9 +86,11 @@ func TestKeysAllowsDeletingInTheLoopAndBreakingOut(t *testing.T) {
 func TestKeysEndsInAnErrorWhenAnOwnerIsOutOfReach(t *testing.T) {
 	run(t, layout{nodes: 3}, func(t *testing.T, c *cluster) {
 		c.fill("key:", 300)
-		c.Partition([]int{0}, []int{1}) // node 2 vouches for both, so neither is replaced
+		c.Partition([]int{0}, []int{1})                              // node 2 vouches for both, so neither is replaced
+		ctx, cancel := context.WithTimeout(t.Context(), failAfter/2) // before it relays
+		defer cancel()
 		var last error
-		for _, err := range c.data(0).Keys(t.Context(), "") {
+		for _, err := range c.data(0).Keys(ctx, "") {
 			require.NoError(t, last, "the walk went on after an error")
 			last = err
 		}
@@ -147,7 +150,9 @@ func TestADeletePrefixThatFailsIsFinishedByARetry(t *testing.T) {
 	run(t, layout{nodes: 3}, func(t *testing.T, c *cluster) {
 		doomed, kept := c.fill("doomed:", 300), c.fill("kept:", 300)
 		c.Partition([]int{0}, []int{1})
-		require.ErrorIs(t, c.data(0).DeletePrefix(t.Context(), "doomed:"), shoal.ErrUnknownOutcome)
+		ctx, cancel := context.WithTimeout(t.Context(), failAfter/2) // before node 2 relays
+		defer cancel()
+		require.ErrorIs(t, c.data(0).DeletePrefix(ctx, "doomed:"), shoal.ErrUnknownOutcome)
 		c.heal()
 		require.NoError(t, c.data(0).DeletePrefix(t.Context(), "doomed:"))
 		c.requireNone(doomed)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -18,8 +19,10 @@ func TestABatchStoresTheKeysWhoseOwnersItReaches(t *testing.T) {
 		names := rig.Cache[string](c, "names", shoal.CacheConfig{})
 		reached, cutOff := c.KeyOn(0, "k"), c.KeyOn(2, "k")
 		c.Net.Cut(c.Host(1), c.Host(2))
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second) // before node 0 relays
+		defer cancel()
 
-		got, err := names(1).GetOrLoadMany(t.Context(), []string{reached, cutOff, cutOff}, func(context.Context, []string) (map[string]string, error) {
+		got, err := names(1).GetOrLoadMany(ctx, []string{reached, cutOff, cutOff}, func(context.Context, []string) (map[string]string, error) {
 			return map[string]string{reached: "a", cutOff: "b"}, nil
 		})
 		require.NoError(t, err)
