@@ -20,7 +20,7 @@ func TestRollingDeployAndRollbackUnderTraffic(t *testing.T) {
 	nodes[0].do(request{Op: "setMany", Cache: "plain", Items: untouched})
 	tr := startTraffic(t, nodes)
 	for _, b := range []*build{today, today, today, released, released, released} {
-		nodes = append(nodes, start(t, b, shoal.Config{Addr: loopback}, nodes))
+		nodes = append(nodes, start(t, b, shoal.Config{Addr: loopback, Secrets: []string{"a secret that every node of the deploy has"}}, nodes))
 		tr.route(nodes)
 		settle(nodes)
 		// The versions are mixed. Where a node is alone in its version, as in the first and last
