@@ -87,7 +87,7 @@ func (w *world) traffic() (stop func()) {
 }
 
 func (w *world) mustSucceed(p *process, what, key string, ok bool) {
-	if !ok && w.calm {
+	if !ok && w.calm && !p.node.Stopped() { // a call may outlast its own node
 		w.fail("%s could not %s %s, though nothing had failed", p, what, key)
 	}
 }
