@@ -32,6 +32,8 @@ var nodeFigures = []figure[stats.Node]{
 		func(n *stats.Node) float64 { return flag(n.Coordinator) }},
 	{"members", gauge, "Live members that the node knows of, itself included.",
 		func(n *stats.Node) float64 { return float64(n.Members) }},
+	{"members_relayed", gauge, "Members that the node is cut off from, and reaches through another.",
+		func(n *stats.Node) float64 { return float64(len(n.Relayed)) }},
 	{"slots_owned", gauge, "Slots that the node owns.",
 		func(n *stats.Node) float64 { return float64(n.Slots.Owned) }},
 	{"slots_replicated", gauge, "Slots that the node holds for another owner.",
