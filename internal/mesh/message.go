@@ -25,6 +25,8 @@ const (
 	opTunnelEnd  // closes or refuses it
 	opRelayed    // a request for what Mesh.Relayed returns
 
+	opRelease // a relayed link is ending: the sender serves no near copy that came by it
+
 	firstEngineOp wire.Op = 16
 )
 

@@ -23,6 +23,7 @@ type Session struct {
 	tunnels   tunnels
 	confirmed clock.Cell
 	left      atomic.Bool
+	released  atomic.Bool // the peer has sent opRelease
 	parting   atomic.Bool
 	drained   chan struct{} // holds the peer's opDrained
 	ended     chan struct{} // closed after Unlinked
@@ -30,11 +31,13 @@ type Session struct {
 	// These are written under the mesh's mu, by the link's own goroutine.
 	serial    uint64 // 0 until the link is chosen
 	announced bool   // Linked has returned
+
+	releasing bool // no pong may renew a lease any more; guarded by the mesh's mu
 }
 
-// Confirmed returns when the newest answered ping on this link was sent, or 0.
-// Whatever the peer sent on the ordered lane before it saw that ping has been
-// handled.
+// Confirmed returns when the newest answered ping on this link was sent. Whatever
+// the peer sent on the ordered lane before it saw that ping has been handled. It
+// is 0 before the first answer, and once this node has released its leases.
 func (s *Session) Confirmed() clock.Time { return s.confirmed.Load() }
 
 // Confirmation returns the cell behind Confirmed, for a hit to read without a call.
@@ -42,6 +45,20 @@ func (s *Session) Confirmation() *clock.Cell { return &s.confirmed }
 
 // Left reports whether the peer has said goodbye on this link.
 func (s *Session) Left() bool { return s.left.Load() }
+
+// Released reports whether the peer has given up, for good, every lease that it
+// got on this link.
+func (s *Session) Released() bool { return s.left.Load() || s.released.Load() }
+
+// release gives up this node's leases on a relayed link that is ending. Its peer
+// stays a member, and would otherwise hold writes back until they had lapsed.
+func (s *Session) release() {
+	s.mesh.mu.Lock()
+	defer s.mesh.mu.Unlock()
+	s.releasing = true
+	s.confirmed.Store(0)
+	s.notify(opRelease, nil)
+}
 
 // notify drops the error: a link that cannot send has ended, which its reader
 // reports.
@@ -68,6 +85,9 @@ func (s *Session) part() {
 		ctx, cancel := context.WithTimeout(s.mesh.ctx, s.mesh.cfg.FailAfter/2)
 		defer cancel()
 		s.mesh.partRiders(s)
+		if s.carrier != nil {
+			s.release() // before Drain, which waits until the peer has read it
+		}
 		if s.Drain(ctx) != nil {
 			return
 		}
@@ -183,6 +203,8 @@ func (r *receiver) control(op wire.Op, body []byte) error {
 		default:
 		}
 		s.part()
+	case opRelease:
+		s.released.Store(true)
 	case opTunnel, opTunnelData, opTunnelRead, opTunnelEnd:
 		return s.hearTunnel(op, body)
 	}
@@ -215,7 +237,11 @@ func (s *Session) pong(body []byte) error {
 	if sent < s.Confirmed() || sent > m.cfg.Clock.Now() {
 		return fmt.Errorf("%w: a pong answers no ping", errMalformed)
 	}
-	s.confirmed.Store(sent)
+	m.mu.Lock()
+	if !s.releasing {
+		s.confirmed.Store(sent)
+	}
+	m.mu.Unlock()
 	m.update(func(clock.Time) { m.state.pong(s.Member.ID, s.serial, sent) })
 	return nil
 }

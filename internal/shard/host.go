@@ -73,6 +73,9 @@ type Conn interface {
 	Confirmation() *clock.Cell
 	// Left reports whether the peer has said goodbye.
 	Left() bool
+	// Released reports whether the peer has given up every lease that it got on
+	// this connection. One that has left has.
+	Released() bool
 	// Done is closed when the connection ends.
 	Done() <-chan struct{}
 }

@@ -31,7 +31,7 @@ func (v *revocation) send(holders lease.Mask, op proto.Op, body []byte) {
 	e, waiting := v.env, 0
 	now := e.Clock.Now()
 	for _, l := range *e.links.Load() {
-		if l.mask&holders == 0 || l.Left() {
+		if l.mask&holders == 0 || l.Conn.Released() {
 			continue
 		}
 		if e.term.LapsesAt(l.Heard()) <= now {
@@ -64,7 +64,7 @@ func (v *revocation) outwait(l *Link) {
 	e := v.env
 	v.mu.Lock()
 	now := e.Clock.Now()
-	if l.Left() || e.Config.Quorum <= 1 && !e.inView(l.Peer()) {
+	if l.Conn.Released() || e.Config.Quorum <= 1 && !e.inView(l.Peer()) {
 		v.state.Answered(l, nil)
 	} else if left := v.state.Silent(e.term, l.Heard(), now).Sub(now); left > 0 {
 		e.After(min(left, e.Config.Tick()/8), func() { v.outwait(l) })

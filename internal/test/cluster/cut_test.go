@@ -265,3 +265,26 @@ func TestGetOrLoadDoesNotWaitForAnOwnerKnownToBeOutOfReach(t *testing.T) {
 		assert.Less(t, time.Since(began), 100*time.Millisecond)
 	})
 }
+
+func TestAWriteDoesNotWaitOutTheLeasesOfARelayedLinkThatHasEnded(t *testing.T) {
+	for name, end := range map[string]func(c *cluster){
+		"as the cut heals":    func(c *cluster) { c.heal(); c.awaitDirect() },
+		"as the relay leaves": func(c *cluster) { c.Leave(c.number(c.relay(0, 1))) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			runFive(t, func(t *testing.T, c *cluster) {
+				c.cut(0, 1)
+				c.awaitRelay(0, 1)
+				key := c.KeyOn(0, "hot:")
+				c.write(0, items{key: "first"})
+				c.heat(1, key)
+				end(c)
+
+				began := time.Now()
+				want := c.write(0, items{key: "second"})
+				assert.Less(t, time.Since(began), failAfter/32)
+				c.requireAll(want)
+			})
+		})
+	}
+}
