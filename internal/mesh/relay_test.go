@@ -156,3 +156,18 @@ func TestABadTunnelMessageClosesTheLink(t *testing.T) {
 		})
 	}
 }
+
+func TestNoPongRenewsALeaseThatWasReleased(t *testing.T) {
+	simulate(t, func(c *cluster) {
+		x, y, _ := c.relayedTrio()
+		holder, owner := x.session(y), y.session(x)
+		require.NotZero(c.t, holder.Confirmed())
+
+		holder.release()
+		assert.Zero(c.t, holder.Confirmed())
+		c.within(atOnce, "the owner has heard", owner.Released)
+		pass(4 * tick)
+		assert.Zero(c.t, holder.Confirmed())
+		assert.False(c.t, holder.Released(), "the other direction")
+	})
+}
