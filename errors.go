@@ -17,6 +17,11 @@ var (
 	ErrFull = proto.ErrFull
 	// ErrDecode reports stored bytes that are not a value of the cache's type.
 	ErrDecode = proto.ErrDecode
+	// ErrWrongType reports that the key holds another kind of thing than the call
+	// works on. Nothing was applied.
+	ErrWrongType = proto.ErrWrongType
+	// ErrOverflow reports an increment whose result would not fit. Nothing was applied.
+	ErrOverflow = proto.ErrOverflow
 	// ErrCrossSlot reports a function's keys that lie in different slots, or a
 	// function that touched a key which its call did not name.
 	ErrCrossSlot = proto.ErrCrossSlot
@@ -25,6 +30,12 @@ var (
 	ErrUnknownFunc = proto.ErrUnknownFunc
 	// ErrUnavailable reports that no owner answered in time. Nothing was applied.
 	ErrUnavailable = proto.ErrUnavailable
+	// ErrOverloaded reports a call that was refused at once, because more are waiting
+	// than the cluster can serve. Nothing was applied. It also matches [ErrUnavailable].
+	ErrOverloaded = proto.ErrOverloaded
+	// ErrUpgrading reports that a member, which its text names, runs a release that
+	// lacks the feature. Nothing was applied.
+	ErrUpgrading = proto.ErrUpgrading
 	// ErrNoQuorum reports that this node reaches fewer than [Config.Quorum]
 	// members. Nothing was applied.
 	ErrNoQuorum = proto.ErrNoQuorum

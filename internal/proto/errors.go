@@ -21,7 +21,20 @@ var (
 	ErrNoReplicas     = errors.New("shoal: fewer than MinReplicas replicas are within MaxLag, so nothing was applied; try again once they have caught up, or add nodes")
 	ErrUnknownOutcome = errors.New("shoal: the write may or may not last; read the key to find out, or repeat the write if that is safe")
 	ErrOverflow       = errors.New("shoal: the increment would overflow an int64, so nothing was applied; reset the counter")
+	ErrWrongType      = errors.New("shoal: the key holds another kind of thing, so nothing was applied; delete the key, or give each kind its own cache name")
+	ErrUpgrading      = errors.New("shoal: a member runs a release that lacks this feature, so nothing was applied; try again once every node has been upgraded")
+
+	ErrOverloaded error = overloadedError{}
 )
+
+// overloadedError also matches ErrUnavailable, which is what programs that predate it look for.
+type overloadedError struct{}
+
+func (overloadedError) Error() string {
+	return "shoal: too many calls are waiting, so this one was refused and nothing was applied; back off and try again, or add nodes"
+}
+
+func (overloadedError) Is(target error) bool { return target == ErrUnavailable }
 
 // A request that gets no reply fails with exactly one of these.
 var (

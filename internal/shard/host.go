@@ -67,6 +67,8 @@ type Conn interface {
 	// Reset ends the connection, unless cause says that it is being drained for a goodbye.
 	Reset(cause error)
 
+	// Version returns the version of the wire that both ends speak.
+	Version() int
 	// Heard returns when a byte last arrived.
 	Heard() clock.Time
 	// Confirmation holds when the newest answered ping was sent.

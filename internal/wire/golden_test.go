@@ -68,7 +68,7 @@ func checkHeaders(t *testing.T, file *golden.File) {
 // bytes, so the outcomes show that they decode.
 func checkHandshakes(t *testing.T, file *golden.File) {
 	plain, later := security(t, "test"), security(t, "test")
-	later.versions = versionRange{200, 201}
+	plain.versions, later.versions = versionRange{1, 1}, versionRange{200, 201}
 	for _, c := range []struct {
 		name    string
 		dialer  *Security
@@ -81,6 +81,9 @@ func checkHandshakes(t *testing.T, file *golden.File) {
 		{"wrong-secret", security(t, "test", "secret"), true, ErrWrongSecret},
 		{"wrong-version", later, true, ErrVersion},
 	} {
+		if c.dialer != later {
+			c.dialer.versions = plain.versions
+		}
 		p := memConns(t)
 		dialer, acceptor := &tapped{Conn: p.connA}, &tapped{Conn: p.connB}
 		p.connA, p.connB = dialer, acceptor

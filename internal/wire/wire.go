@@ -16,9 +16,9 @@ import (
 
 const (
 	// Version is the newest protocol version that this build speaks.
-	Version = 1
+	Version = proto.Wire2
 	// MinVersion is the oldest protocol version that this build speaks.
-	MinVersion = 1
+	MinVersion = proto.Wire1
 	// Magic is the first byte that a dialer sends. No memberlist stream, TLS
 	// record or text protocol starts with it.
 	Magic = byte(0xB5)

@@ -164,6 +164,7 @@ func (c *conn) Reset(error) {
 
 func (c *conn) Heard() clock.Time         { return c.heard }
 func (c *conn) Confirmation() *clock.Cell { return &c.confirmed }
+func (c *conn) Version() int              { return proto.Wire2 }
 func (c *conn) Released() bool            { return c.left }
 func (c *conn) Left() bool                { return c.left }
 func (c *conn) Done() <-chan struct{}     { return c.done }
