@@ -13,7 +13,7 @@ import (
 // The longest key and value that an entry can hold. Callers check lengths first.
 const (
 	MaxKeyLen   = 1<<16 - 1
-	MaxValueLen = 1<<28 - 1
+	MaxValueLen = 1<<26 - 1
 )
 
 // Attrs is what an entry holds besides its key and value.
@@ -22,20 +22,22 @@ type Attrs struct {
 	Grace    time.Duration // kept this long past Deadline
 	LoadTime time.Duration // how long the value took to load
 	Absent   bool          // a remembered miss
+	Tags     Tags
 }
 
-// Entry is a key with its value. Only its marks, its policy word and its
-// decoded form change once it is in a store. It may be in one place at a time.
+// Entry is a key with its value. Only its marks, its policy word, its decoded
+// form and its deadline change once it is in a store. It may be in one place at a time.
 //
 // An Entry is the head of a larger allocation, so it must not be copied. A plain
 // entry is one allocation without pointers, which the collector never scans:
 //
 //	header (28 bytes) | key | value | Grace and LoadTime, if either is set
+//	| the tags' length and number, then the tags, if it has any
 //
 // For the other layout see [box].
 type Entry struct {
 	version  uint64
-	deadline clock.Time
+	deadline int64  // atomic: a clock.Time
 	shape    uint32 // flags and the value's length
 	keyMarks uint32 // atomic: marks in the high half, the key's length in the low
 	word     eviction.Word
@@ -48,11 +50,16 @@ const (
 	hasTrailer
 	isBoxed
 	keyInBody // boxed, with a key too long for the box
+	hasTags
+
+	// extras is the flags of what version 1 of the wire and the disk cannot express.
+	extras = hasTags
 )
 
 const (
-	headerLen  = int(unsafe.Offsetof(Entry{}.text))
-	trailerLen = 16
+	headerLen   = int(unsafe.Offsetof(Entry{}.text))
+	trailerLen  = 16
+	tagsHeadLen = 8
 )
 
 // box is the layout of an entry with room for a decoded form. It fills one
@@ -89,6 +96,10 @@ func NewEntry(key, value string, a Attrs, boxed bool) *Entry {
 		shape |= hasTrailer
 		n += trailerLen
 	}
+	if a.Tags != "" {
+		shape |= hasTags
+		n += tagsHeadLen + len(a.Tags)
+	}
 
 	var e *Entry
 	var text []byte
@@ -106,13 +117,20 @@ func NewEntry(key, value string, a Attrs, boxed bool) *Entry {
 		mem := make([]byte, max(headerLen+n, int(unsafe.Sizeof(Entry{}))))
 		e, text = (*Entry)(unsafe.Pointer(unsafe.SliceData(mem))), mem[headerLen:]
 	}
-	e.deadline, e.shape = a.Deadline, shape
+	e.deadline, e.shape = int64(a.Deadline), shape
 	e.keyMarks = uint32(len(key)) // an atomic store would wait for the new memory
 	text = text[copy(text, key):]
 	text = text[copy(text, value):]
 	if shape&hasTrailer != 0 {
 		binary.LittleEndian.PutUint64(text, uint64(a.Grace))
 		binary.LittleEndian.PutUint64(text[8:], uint64(a.LoadTime))
+		text = text[trailerLen:]
+	}
+	if shape&hasTags != 0 {
+		count, _, _ := a.Tags.Measure()
+		binary.LittleEndian.PutUint32(text, uint32(len(a.Tags)))
+		binary.LittleEndian.PutUint32(text[4:], uint32(count))
+		copy(text[tagsHeadLen:], a.Tags)
 	}
 	return e
 }
@@ -122,7 +140,7 @@ func (e *Entry) boxed() bool   { return e.shape&isBoxed != 0 }
 func (e *Entry) keyLen() int   { return int(uint16(atomic.LoadUint32(&e.keyMarks))) }
 func (e *Entry) valueLen() int { return int(e.shape & MaxValueLen) }
 
-// at returns the address of byte i of key, value and trailer. The byte must
+// at returns the address of byte i of key, value and what follows. The byte must
 // exist: a pointer past the end would point into another object.
 func (e *Entry) at(i int) *byte {
 	text := unsafe.Pointer(&e.text)
@@ -149,9 +167,9 @@ func (e *Entry) Value() string {
 	return unsafe.String(e.at(e.keyLen()), e.shape&MaxValueLen)
 }
 
-// Attrs returns the attributes that the entry was made with.
+// Attrs returns the entry's attributes.
 func (e *Entry) Attrs() Attrs {
-	a := Attrs{Deadline: e.deadline, Absent: e.shape&isAbsent != 0}
+	a := Attrs{Deadline: e.Deadline(), Absent: e.shape&isAbsent != 0, Tags: e.Tags()}
 	if e.shape&hasTrailer != 0 {
 		trailer := unsafe.Slice(e.at(e.keyLen()+e.valueLen()), trailerLen)
 		a.Grace = time.Duration(binary.LittleEndian.Uint64(trailer))
@@ -160,12 +178,48 @@ func (e *Entry) Attrs() Attrs {
 	return a
 }
 
+// Extended reports whether the entry holds more than a node of version 1 can.
+func (e *Entry) Extended() bool { return e.shape&extras != 0 }
+
+// Tags returns the entry's tags without copying them.
+func (e *Entry) Tags() (tags Tags) {
+	if e.shape&hasTags != 0 {
+		tags, _ = e.tags()
+	}
+	return tags
+}
+
+// tags returns the tags of an entry that has some, and their number.
+func (e *Entry) tags() (_ Tags, count int) {
+	start := e.plainLen()
+	head := unsafe.Slice(e.at(start), tagsHeadLen)
+	return Tags(unsafe.String(e.at(start+tagsHeadLen), binary.LittleEndian.Uint32(head))), int(binary.LittleEndian.Uint32(head[4:]))
+}
+
+// plainLen returns the length of key, value and trailer.
+func (e *Entry) plainLen() int {
+	n := e.keyLen() + e.valueLen()
+	if e.shape&hasTrailer != 0 {
+		n += trailerLen
+	}
+	return n
+}
+
 // Deadline returns when the entry stops being fresh, or 0 if it never does.
-func (e *Entry) Deadline() clock.Time { return e.deadline }
+func (e *Entry) Deadline() clock.Time { return clock.Time(atomic.LoadInt64(&e.deadline)) }
+
+// Prolong puts the entry's deadline off, if it has an earlier one. Expiry keeps only
+// lower bounds, so it need not be told. The caller holds the range's lock.
+func (e *Entry) Prolong(deadline clock.Time) {
+	if was := e.Deadline(); was != 0 && was < deadline {
+		atomic.StoreInt64(&e.deadline, int64(deadline))
+	}
+}
 
 // Fresh reports whether the entry holds a value and its deadline is still ahead.
 func (e *Entry) Fresh(now clock.Time) bool {
-	return (now < e.deadline || e.deadline == 0) && e.shape&isAbsent == 0
+	deadline := e.Deadline()
+	return (now < deadline || deadline == 0) && e.shape&isAbsent == 0
 }
 
 // Gone reports whether the entry's deadline and grace have both run out.
@@ -176,31 +230,35 @@ func (e *Entry) Gone(now clock.Time) bool {
 
 // end returns when the entry is gone.
 func (e *Entry) end() clock.Time {
+	deadline := e.Deadline()
 	switch {
-	case e.deadline == 0:
+	case deadline == 0:
 		return clock.Never
 	case e.shape&hasTrailer == 0:
-		return e.deadline
+		return deadline
 	}
-	return e.deadline.Add(max(e.Attrs().Grace, 0))
+	return deadline.Add(max(e.Attrs().Grace, 0))
 }
 
 // Size returns the bytes that the entry takes from the budget: its allocations
-// as the runtime rounds them, and its share of the index and the policy. A
+// as the runtime rounds them, and its share of the indexes and the policy. A
 // decoded form is charged apart.
 func (e *Entry) Size() int64 {
-	n := e.keyLen() + e.valueLen()
-	if e.shape&hasTrailer != 0 {
-		n += trailerLen
+	n, overhead := e.plainLen(), int64(entryOverhead)
+	if e.shape&hasTags != 0 {
+		tags, count := e.tags()
+		n, overhead = n+tagsHeadLen+len(tags), overhead+postingSize*int64(count)
 	}
 	if e.boxed() {
-		return entryOverhead + allocSize(int(unsafe.Sizeof(box{}))) + allocSize(bodyHeaderLen+n)
+		return overhead + allocSize(int(unsafe.Sizeof(box{}))) + allocSize(bodyHeaderLen+n)
 	}
-	return entryOverhead + allocSize(headerLen+n)
+	return overhead + allocSize(headerLen+n)
 }
 
 // sameSize is a quick test that e takes the room that old does. It may miss.
-func (e *Entry) sameSize(old *Entry) bool { return e.shape == old.shape && e.keyLen() == old.keyLen() }
+func (e *Entry) sameSize(old *Entry) bool {
+	return e.shape == old.shape && e.keyLen() == old.keyLen() && !e.Extended()
+}
 
 // Version returns what SetVersion set.
 func (e *Entry) Version() uint64 { return e.version }

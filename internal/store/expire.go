@@ -142,8 +142,7 @@ func (s *Store) expireSegment(p Part, t *table, g *segment, now clock.Time, limi
 			finished = false
 			break
 		}
-		g.remove(s.hash(e.Key()), at, e)
-		s.detach(t, e)
+		s.unlink(t, g, s.hash(e.Key()), at, e)
 		freed = freed.Plus(e.room())
 	}
 	s.free(p, t, freed, Room{})

@@ -45,7 +45,7 @@ func (e *Entry) room() Room { return Room{e.Size(), 1} }
 
 // lastingRoom is e's room if it has no deadline.
 func (e *Entry) lastingRoom() Room {
-	if e.deadline != 0 {
+	if e.Deadline() != 0 {
 		return Room{}
 	}
 	return e.room()
@@ -141,7 +141,7 @@ func (s *Store) reserved() Room {
 // Pinned reports whether the policy may never evict e, unless it is a near copy.
 func (s *Store) Pinned(e *Entry) bool {
 	p := s.chooser.Policy()
-	return p == evict.NoEviction || e.deadline == 0 && isVolatile(p)
+	return p == evict.NoEviction || e.Deadline() == 0 && isVolatile(p)
 }
 
 func isVolatile(p evict.Policy) bool {

@@ -45,13 +45,13 @@ func (s *Store) sample(h *hand, roles role, buf []eviction.Sample) (n int) {
 			for ; h.at.group < len(g.groups); h.at = (position{group: h.at.group + 1}) {
 				for slots := &g.groups[h.at.group].slots; h.at.slot < groupSlots; h.at.slot++ {
 					e := slots[h.at.slot].Load()
-					if e == nil || timedOnly && e.deadline == 0 {
+					if e == nil || timedOnly && e.Deadline() == 0 {
 						continue
 					}
 					if n == len(buf) {
 						return n
 					}
-					buf[n] = eviction.Sample{Ref: refOf(part, s.hash(e.Key())), Word: &e.word, Deadline: e.deadline}
+					buf[n] = eviction.Sample{Ref: refOf(part, s.hash(e.Key())), Word: &e.word, Deadline: e.Deadline()}
 					n++
 				}
 				steps--
@@ -114,5 +114,5 @@ func (v *population) Find(ref eviction.Ref) (eviction.Sample, bool) {
 		return eviction.Sample{}, false
 	}
 	r := v.s.roleOf(p)
-	return eviction.Sample{Ref: ref, Word: &e.word, Deadline: e.deadline}, r == near || r == owned && !v.s.Pinned(e)
+	return eviction.Sample{Ref: ref, Word: &e.word, Deadline: e.Deadline()}, r == near || r == owned && !v.s.Pinned(e)
 }

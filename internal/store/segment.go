@@ -145,7 +145,7 @@ func (g *segment) findFunc(hash uint64, is func(*Entry) bool) *Entry {
 // an entry that a later reader would miss.
 func (g *segment) insert(hash uint64, e *Entry) {
 	g.count++
-	if e.deadline != 0 {
+	if e.Deadline() != 0 {
 		g.timed.Add(1)
 		g.soonest.lower(e.end())
 	}
@@ -165,9 +165,9 @@ func (g *segment) insert(hash uint64, e *Entry) {
 
 func (g *segment) replace(at position, old, e *Entry) {
 	switch {
-	case old.deadline == 0 && e.deadline != 0:
+	case old.Deadline() == 0 && e.Deadline() != 0:
 		g.timed.Add(1)
-	case old.deadline != 0 && e.deadline == 0:
+	case old.Deadline() != 0 && e.Deadline() == 0:
 		g.timed.Add(-1)
 	}
 	g.soonest.lower(e.end())
@@ -184,7 +184,7 @@ func (g *segment) remove(hash uint64, at position, e *Entry) {
 		}
 	}
 	g.count--
-	if e.deadline != 0 {
+	if e.Deadline() != 0 {
 		g.timed.Add(-1)
 	}
 }

@@ -79,6 +79,9 @@ type table struct {
 	expiry  expiry
 	near    bool
 
+	extended int // entries
+	tags     tagIndex
+
 	decodedMu sync.Mutex
 	decoded   int64
 }
@@ -166,7 +169,7 @@ func (s *Store) Put(p Part, e *Entry, from *Room) (old *Entry) {
 	var change, lasting Room
 	if old == nil {
 		change, lasting = e.room(), e.lastingRoom()
-	} else if !e.sameSize(old) || (e.deadline == 0) != (old.deadline == 0) {
+	} else if !e.sameSize(old) || (e.Deadline() == 0) != (old.Deadline() == 0) {
 		change, lasting = e.room().sub(old.room()), e.lastingRoom().sub(old.lastingRoom())
 	}
 	need := change.positive()
@@ -174,6 +177,9 @@ func (s *Store) Put(p Part, e *Entry, from *Room) (old *Entry) {
 		s.spend(from, need)
 	}
 	s.account(p, t, change, lasting)
+	if e.Extended() || old != nil && old.Extended() {
+		s.trackExtras(t, hash, old, e)
+	}
 
 	if old != nil {
 		s.chooser.Inherit(&e.word, &old.word)
@@ -187,7 +193,7 @@ func (s *Store) Put(p Part, e *Entry, from *Room) (old *Entry) {
 			s.chooser.Admit(refOf(p, hash), &e.word, change.Bytes)
 		}
 	}
-	if e.deadline != 0 {
+	if e.Deadline() != 0 {
 		s.expect(t, e.end())
 	}
 	return old
@@ -206,12 +212,19 @@ func (s *Store) Remove(p Part, key string) (old *Entry) {
 		return nil
 	}
 	t := s.tables[p].Load()
-	g.remove(hash, at, old)
-	s.detach(t, old)
+	s.unlink(t, g, hash, at, old)
 	s.free(p, t, old.room(), old.lastingRoom())
 	s.compact(p, t, g, hash)
 	s.tidy(4)
 	return old
+}
+
+// unlink takes e out of t's indexes.
+func (s *Store) unlink(t *table, g *segment, hash uint64, at position, e *Entry) {
+	g.remove(hash, at, e)
+	if s.detach(t, e); e.Extended() {
+		s.trackExtras(t, hash, e, nil)
+	}
 }
 
 // Clear drops all of p in constant time. The caller holds the range's lock.
