@@ -10,9 +10,10 @@ import (
 )
 
 const (
-	// Version is the format that this release writes, and the newest it reads.
-	// It is the first byte of every log and snapshot.
-	Version = 1
+	// Version is the newest format that this release reads and writes. The first
+	// byte of a log or snapshot is the oldest version that has all its records, so
+	// an older release opens the files for as long as it can understand them.
+	Version = 2
 	// MaxRecord is the size of the largest record, in bytes.
 	MaxRecord = 256 << 20
 
@@ -56,6 +57,7 @@ func (id clusterID) name() string { return string(bytes.TrimRight(id[16:], "\x00
 
 // header opens every log and snapshot.
 type header struct {
+	version byte
 	kind    fileKind
 	gen     uint64
 	salt    uint64
@@ -63,7 +65,7 @@ type header struct {
 }
 
 func (h header) encode() []byte {
-	b := append(make([]byte, 0, headerSize), Version)
+	b := append(make([]byte, 0, headerSize), h.version)
 	b = append(b, magic...)
 	b = append(b, byte(h.kind), 0)
 	b = binary.LittleEndian.AppendUint64(b, h.gen)
@@ -77,21 +79,23 @@ func parseHeader(b []byte) (header, error) {
 	if len(b) <= len(magic) || string(b[1:1+len(magic)]) != magic {
 		return header{}, errBadHeader
 	}
-	// The sum is taken as if the version were ours. If it then matches, another
-	// version byte is a flipped byte and not a later release's work.
-	ours := false
-	if len(b) >= headerSize {
-		sum := crc32.Checksum([]byte{Version}, castagnoli())
-		sum = crc32.Update(sum, castagnoli(), b[1:headerSize-4])
-		ours = sum == binary.LittleEndian.Uint32(b[headerSize-4:])
+	// The sum is taken as if the version were each of ours. If it then matches,
+	// another version byte is a flipped byte and not a later release's work.
+	var summed byte
+	for v := byte(1); v <= Version && len(b) >= headerSize; v++ {
+		sum := crc32.Checksum([]byte{v}, castagnoli())
+		if crc32.Update(sum, castagnoli(), b[1:headerSize-4]) == binary.LittleEndian.Uint32(b[headerSize-4:]) {
+			summed = v
+		}
 	}
-	if b[0] > Version && !ours {
+	if b[0] > Version && summed == 0 {
 		return header{}, fmt.Errorf("%w (version %d; this release reads up to %d)", ErrNewerFormat, b[0], Version)
 	}
-	if b[0] != Version || !ours {
+	if b[0] != summed || summed == 0 {
 		return header{}, errBadHeader
 	}
 	return header{
+		version: summed,
 		kind:    fileKind(b[6]),
 		gen:     binary.LittleEndian.Uint64(b[8:]),
 		salt:    binary.LittleEndian.Uint64(b[16:]),

@@ -91,12 +91,12 @@ func TestAnotherClustersDirectoryIsRefusedUntouched(t *testing.T) {
 
 func TestANewerFormatIsRefusedUntouched(t *testing.T) {
 	log, _, _ := sampleLog(t)
-	log[0]++
+	log[0] = disk.Version + 1
 	binary.LittleEndian.PutUint32(log[92:], crc32.Checksum(log[:92], crc32.MakeTable(crc32.Castagnoli)))
-	for name, data := range map[string][]byte{filepath.Base(log1): log, "shoal-index": []byte("\x02shoal")} {
+	for name, data := range map[string][]byte{filepath.Base(log1): log, "shoal-index": append(log[:1:1], "shoal"...)} {
 		path := t.TempDir()
 		require.NoError(t, os.WriteFile(filepath.Join(path, name), data, 0o600))
-		require.ErrorContains(t, requireRefused(t, path, disk.Options{}, disk.ErrNewerFormat), "version 2")
+		require.ErrorContains(t, requireRefused(t, path, disk.Options{}, disk.ErrNewerFormat), fmt.Sprint("version ", disk.Version+1))
 	}
 }
 

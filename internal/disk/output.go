@@ -25,10 +25,16 @@ func (c *chunk) fits(n int) bool { return c.tail == "" && len(c.buf)+n+controlSi
 type output struct {
 	file File
 	framer
-	size    int64
-	synced  int64 // the size at the last sync
-	content int64 // where the last record ends
-	scratch [controlSize]byte
+	header    header
+	versionOf func(first byte) byte // see [Options]
+	size      int64
+	synced    int64 // the size at the last sync
+	content   int64 // where the last record ends
+	scratch   [controlSize]byte
+}
+
+func (d *Dir) newOutput(f File, h header) *output {
+	return &output{file: f, framer: newFramer(h.salt), header: h, versionOf: d.versionOf, content: headerSize}
 }
 
 // create starts a file, replacing any of that name.
@@ -39,8 +45,8 @@ func (d *Dir) create(kind fileKind, gen uint64, ext string) (*output, error) {
 	}
 	var salt [8]byte
 	_, _ = rand.Read(salt[:]) // never fails
-	h := header{kind: kind, gen: gen, salt: binary.LittleEndian.Uint64(salt[:]), cluster: d.cluster}
-	o := &output{file: f, framer: newFramer(h.salt), content: headerSize}
+	h := header{version: 1, kind: kind, gen: gen, salt: binary.LittleEndian.Uint64(salt[:]), cluster: d.cluster}
+	o := d.newOutput(f, h)
 	if err := o.put(h.encode()); err != nil {
 		o.close()
 		return nil, err
@@ -67,6 +73,7 @@ func (d *Dir) createLog(kind fileKind, gen uint64) (*output, error) {
 // write stamps the frames of c and appends them to the file.
 func (o *output) write(c chunk) error {
 	tail := unsafe.Slice(unsafe.StringData(c.tail), len(c.tail)) // only read
+	version := o.header.version
 	for at := 0; at < len(c.buf); {
 		word := binary.LittleEndian.Uint32(c.buf[at:])
 		end := at + frameSize(word)
@@ -78,12 +85,35 @@ func (o *output) write(c chunk) error {
 		if word <= MaxRecord {
 			o.content = o.size + int64(end)
 		}
+		if word > 0 && word <= MaxRecord && o.versionOf != nil {
+			body := c.buf[at+frameHead:]
+			if len(body) == 0 {
+				body = tail
+			}
+			version = max(version, o.versionOf(body[0]))
+		}
 		at = end
+	}
+	if version > o.header.version {
+		if err := o.upgrade(version); err != nil {
+			return err
+		}
 	}
 	if err := o.put(c.buf); err != nil {
 		return err
 	}
 	return o.put(tail)
+}
+
+// upgrade raises the file's version. The header lies within one sector, so a crash
+// leaves the old one or the new. It is synced before any record that needs it is
+// written, since an older release would take that record for damage.
+func (o *output) upgrade(version byte) error {
+	o.header.version = version
+	if _, err := o.file.WriteAt(o.header.encode(), 0); err != nil {
+		return err
+	}
+	return o.file.Sync()
 }
 
 // finish writes chunks and then a control frame, in the same call as the last

@@ -81,7 +81,7 @@ type recovery struct {
 
 	base, gen               uint64 // the first and last logs played
 	snapshotBytes, logBytes int64  // logBytes leaves out the last log
-	salt                    uint64 // the last log's
+	header                  header // the last log's
 	end                     int64  // of the last log's good frames; 0 if it has no header
 }
 
@@ -170,7 +170,7 @@ func (r *recovery) readLog(needs int64) (ended bool, err error) {
 	if ext.end < needs {
 		return false, r.damaged(in.name, ext.end, "the log ends before the records that its snapshot needs")
 	}
-	r.salt, r.end = in.salt, ext.end
+	r.header, r.end = in.header, ext.end
 	r.report.TornBytes += in.size - ext.end
 	return ext.ended, nil
 }
@@ -265,7 +265,8 @@ func (r *recovery) reopen(l listing) (*output, error) {
 	if err != nil {
 		return nil, err
 	}
-	log := &output{file: f, framer: newFramer(r.salt), size: r.end, content: r.end}
+	log := d.newOutput(f, r.header)
+	log.size, log.content = r.end, r.end
 	if err = f.Truncate(r.end); err == nil {
 		err = log.sync()
 	}

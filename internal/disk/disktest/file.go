@@ -12,15 +12,17 @@ import (
 
 const sector = 512
 
-var errNotAtEnd = errors.New("disktest: files can only be appended to")
+var errNotAtEnd = errors.New("disktest: files can only be appended to, but for their first sector")
 
 // inode is a file's content. It is guarded by its FS's lock.
 type inode struct {
 	data   []byte
 	synced int // the length that a power cut spares
+	// overwritten is how data began at the last sync, if that part has changed since.
+	overwritten []byte
 }
 
-func (n *inode) clone() *inode { return &inode{slices.Clone(n.data), n.synced} }
+func (n *inode) clone() *inode { return &inode{slices.Clone(n.data), n.synced, n.overwritten} }
 
 func (n *inode) truncate(size int) {
 	n.data = n.data[:min(size, len(n.data))]
@@ -29,6 +31,11 @@ func (n *inode) truncate(size int) {
 
 // survivor returns what a power cut leaves of the file.
 func (n *inode) survivor(rng *rand.Rand) []byte {
+	if n.overwritten != nil && (rng == nil || rng.IntN(2) == 0) {
+		old := &inode{data: slices.Clone(n.data), synced: n.synced}
+		copy(old.data, n.overwritten)
+		return old.survivor(rng)
+	}
 	if rng == nil {
 		return n.data[:n.synced]
 	}
@@ -72,6 +79,14 @@ func (f *file) WriteAt(b []byte, off int64) (n int, err error) {
 	tried := false
 	store := func(b []byte) error {
 		tried = true
+		if in := f.inode; off == 0 && len(b) <= min(len(in.data), sector) {
+			if in.overwritten == nil {
+				in.overwritten = slices.Clone(in.data[:min(in.synced, sector)])
+			}
+			in.data = slices.Clone(in.data) // a survivor may share it
+			n = copy(in.data, b)
+			return nil
+		}
 		if off != int64(len(f.inode.data)) {
 			return errNotAtEnd
 		}
@@ -109,7 +124,7 @@ func (f *file) Truncate(size int64) error {
 
 func (f *file) Sync() error {
 	return f.do(Sync, func() error {
-		f.inode.synced = len(f.inode.data)
+		f.inode.synced, f.inode.overwritten = len(f.inode.data), nil
 		return nil
 	})
 }
