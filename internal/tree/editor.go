@@ -145,6 +145,10 @@ func (e *Editor) Put(key, value string) (added bool) {
 
 // Delete removes key, and reports whether it was there.
 func (e *Editor) Delete(key string) bool {
+	if len(key) > maxLeaf { // its index is far shorter
+		index, found := e.View().Rank(key)
+		return found && e.Cut(index, index+1) == 1
+	}
 	if !e.draft.delete(key) {
 		return false
 	}
