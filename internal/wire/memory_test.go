@@ -45,8 +45,10 @@ func TestIdleLinkIsSmallAfterHeavyUse(t *testing.T) {
 	before := liveBytes()
 	for range pairs {
 		p := tcpConns(t).link("secret")
-		p.run(p.a, echo())
-		p.run(p.b, echo())
+		h, noticed := echo(), make(chan struct{}, 2)
+		h.notice = func(Op, []byte) { noticed <- struct{}{} }
+		p.run(p.a, h)
+		p.run(p.b, h)
 		var wg sync.WaitGroup
 		for i := range 42 {
 			wg.Go(func() {
@@ -58,6 +60,15 @@ func TestIdleLinkIsSmallAfterHeavyUse(t *testing.T) {
 		wg.Wait()
 		require.NoError(t, p.a.Drain(t.Context()))
 		require.NoError(t, p.b.Drain(t.Context()))
+		// Drain can return while a reader still holds the call that it has settled,
+		// or the peer's writer the buffer that it has sent. Either may have grown large
+		// in an earlier use. A reader has let go once it handles another message.
+		require.NoError(t, p.a.Notify(0, nil))
+		require.NoError(t, p.b.Notify(0, nil))
+		<-noticed
+		<-noticed
+		require.NoError(t, p.a.awaitQuiet(t.Context()))
+		require.NoError(t, p.b.awaitQuiet(t.Context()))
 	}
 	each := (liveBytes() - before) / (2 * pairs)
 	t.Logf("%d bytes for each link", each)
