@@ -1,6 +1,9 @@
 package wire
 
-import "sync"
+import (
+	"bytes"
+	"sync"
+)
 
 // maxPooled is the capacity of the largest buffer worth keeping.
 const maxPooled = 2 << 20
@@ -31,4 +34,13 @@ func (b *buffer) grow(n, limit int) {
 	if need := len(b.b) + n; need > cap(b.b) {
 		b.b = append(make([]byte, 0, min(max(need, 2*cap(b.b)), limit)), b.b...)
 	}
+}
+
+// Keep returns bytes of a handler's body that stay valid after it has returned.
+// The memory of a very large message is never used again, so it needs no copy.
+func Keep(body []byte) []byte {
+	if cap(body) > maxPooled {
+		return body
+	}
+	return bytes.Clone(body)
 }

@@ -214,6 +214,11 @@ func (r *reader) chunk(h header) error {
 	if h.size > a.size-len(a.body.b) {
 		return violation("chunks overrun a message of %d bytes", a.size)
 	}
+	// Once a sixteenth has come the rest is believed, as doubling all the way would
+	// leave as much garbage as the message is large.
+	if have := len(a.body.b); have >= a.size/16 {
+		a.body.grow(a.size-have, a.size)
+	}
 	if err := r.copyTo(a.body, h.size, a.size); err != nil {
 		return err
 	}
