@@ -34,6 +34,12 @@ func rows() []row {
 		{"quorum-reject", "A partition, `Quorum` 2 of 3, packets rejected", reject.quorum},
 		{"overload-writes", "Ten times the callers it can serve: 64 KiB writes", replicatedWrites.overload},
 		{"overload-functions", "Ten times the callers it can serve: 1 ms functions", slowFunctions.overload},
+		{"surge-2", "An open loop at twice the peak: 64 KiB writes", surgeWrites.openLoop(2)},
+		{"surge-10", "An open loop at ten times the peak: 64 KiB writes", surgeWrites.openLoop(10)},
+		{"surge-reads", "An open loop at twice the peak: 64 KiB reads", surgeReads.openLoop(2)},
+		{"surge-loads", "An open loop at ten times the peak: `GetOrLoad` of 64 KiB", surgeLoads.openLoop(10)},
+		{"patient", "1,000 callers on each node wait for their 64 KiB writes", patientCallers},
+		{"huge", "Eight writers of 32 MiB values, with a budget of 256 MiB", hugeWriters},
 		{"deaf-peer", "A member reads nothing for 8 s, under 64 KiB writes", deafPeer},
 	}
 }

@@ -37,6 +37,7 @@ type Worker struct {
 	registers *registers
 	timed     *shoal.Cache[string]
 	flood     *floodTargets
+	surge     *surgeTargets
 
 	callers   sync.WaitGroup
 	leaving   atomic.Bool
