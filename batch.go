@@ -8,32 +8,36 @@ import (
 )
 
 // GetMany returns the values of those keys that have one. It sends one message to
-// each owner, all at once.
+// each owner, all at once. If some values cannot be decoded it returns the others,
+// with an [ErrDecode] that names the first such key.
 func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, error) {
-	items, err := c.raw.ReadMany(ctx, keys, 0)
+	items, err := c.raw.ReadMany(ctx, keys, proto.ReadUncounted)
 	if err != nil {
 		return nil, err
 	}
 	found := make(map[string]V, len(keys))
 	for i := range items {
-		if !items[i].Hit() {
-			continue
-		}
-		if found[keys[i]], err = c.values.ofItem(&items[i]); err != nil {
-			return nil, forKey(keys[i], err)
+		if v, failed := c.found(keys[i], &items[i]); failed == nil {
+			found[keys[i]] = v
+		} else if err == nil && items[i].Hit() {
+			err = forKey(keys[i], failed)
 		}
 	}
-	return found, nil
+	return found, err
 }
 
 // SetMany stores every item. It is not atomic: if a key or value is over the
 // limits nothing is stored, but after any other error some items may have been.
 func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...WriteOption) error {
+	o, err := gather(c.raw.Advice, proto.Options{}, opts)
+	if err != nil {
+		return err
+	}
 	w := proto.Mutation{Kind: proto.Put}
-	c.cfg.prepare(&w, gather(proto.Options{}, opts))
+	c.cfg.prepare(&w, o)
 	writes := make([]proto.Mutation, 0, len(items))
 	for key, v := range items {
-		value, err := c.values.borrow(v)
+		value, err := c.borrow(v)
 		if err != nil {
 			return forKey(key, err)
 		}
@@ -45,10 +49,13 @@ func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...Writ
 
 // DeleteMany removes every key. Like [Cache.SetMany] it is not atomic.
 func (c *Cache[V]) DeleteMany(ctx context.Context, keys []string, opts ...WriteOption) error {
-	replicas := gather(proto.Options{}, opts).Replicas
+	o, err := gather(c.raw.Advice, proto.Options{}, opts)
+	if err != nil {
+		return err
+	}
 	writes := make([]proto.Mutation, len(keys))
 	for i, key := range keys {
-		writes[i] = proto.Mutation{Kind: proto.Remove, Key: key, Replicas: replicas}
+		writes[i] = proto.Mutation{Kind: proto.Remove, Key: key, Replicas: o.Replicas}
 	}
 	return c.raw.WriteMany(ctx, writes)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 )
@@ -30,11 +31,12 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 	if err := checkDeclaration(n, "cache", name); err != nil {
 		return nil, err
 	}
+	name = strings.Clone(name)
 	cfg, err := cfg.check()
 	if err != nil {
 		return nil, err
 	}
-	cd, err := codec.For[V](cfg.Codec)
+	cd, err := codecFor[V](cfg.Codec)
 	if err != nil {
 		return nil, fmt.Errorf("cache %q: %w", name, err)
 	}
@@ -48,23 +50,35 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 	if err != nil {
 		return nil, err
 	}
+	adviseOn(raw.Advice, cd)
 	return &Cache[V]{raw: raw, cfg: cfg, values: values[V]{codec: cd, kind: cd.Kind(), shared: shared, store: raw.Local.Store}}, nil
 }
 
 // Get returns key's value, or [ErrNotFound].
 func (c *Cache[V]) Get(ctx context.Context, key string) (V, error) {
-	if entry, _ := c.raw.Hit(key); entry != nil && ctx.Err() == nil {
-		return c.values.ofEntry(entry)
+	if entry, _, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
+		if v, err := c.values.ofEntry(entry); err == nil {
+			if c.raw.Local.Meter.Hit(source, key) {
+				c.raw.ReportHeat(source, key)
+			}
+			return v, nil
+		}
 	}
-	item, err := c.raw.Read(ctx, key, 0)
-	if err == nil && !item.Hit() {
-		err = ErrNotFound
-	}
+	item, err := c.raw.Read(ctx, key, proto.ReadUncounted)
 	if err != nil {
 		var zero V
 		return zero, err
 	}
-	return c.values.ofItem(&item)
+	return c.found(key, &item)
+}
+
+// found returns the value that a read found, and counts the read.
+func (c *Cache[V]) found(key string, item *shard.Item) (v V, err error) {
+	if err = ErrNotFound; item.Hit() {
+		v, err = c.values.ofItem(item)
+	}
+	c.raw.CountRead(key, item, err == nil)
+	return v, err
 }
 
 // Set stores v under key. Once it has returned, no node serves the old value.
@@ -79,20 +93,36 @@ func (c *Cache[V]) SetIfAbsent(ctx context.Context, key string, v V, opts ...Wri
 }
 
 func (c *Cache[V]) put(ctx context.Context, kind proto.Kind, key string, v V, opts []WriteOption) (bool, error) {
-	value, err := c.values.borrow(v)
+	o, err := gather(c.raw.Advice, proto.Options{}, opts)
+	if err != nil {
+		return false, err
+	}
+	value, err := c.borrow(v)
 	if err != nil {
 		return false, err
 	}
 	w := proto.Mutation{Kind: kind, Key: key, Value: value}
-	c.cfg.prepare(&w, gather(proto.Options{}, opts))
+	c.cfg.prepare(&w, o)
 	res, err := c.raw.Write(ctx, &w)
 	return err == nil && res.Status == proto.OK, err
+}
+
+// borrow encodes the value of a write, and counts a refusal.
+func (c *Cache[V]) borrow(v V) (string, error) {
+	value, err := c.values.borrow(v)
+	if err != nil {
+		c.raw.Local.Meter.Count(meter.Rejected)
+	}
+	return value, err
 }
 
 // Delete removes key, and voids any load of it that is under way. It returns nil
 // if the key was absent.
 func (c *Cache[V]) Delete(ctx context.Context, key string, opts ...WriteOption) error {
-	_, err := c.raw.Write(ctx, &proto.Mutation{Kind: proto.Remove, Key: key, Replicas: gather(proto.Options{}, opts).Replicas})
+	o, err := gather(c.raw.Advice, proto.Options{}, opts)
+	if err == nil {
+		_, err = c.raw.Write(ctx, &proto.Mutation{Kind: proto.Remove, Key: key, Replicas: o.Replicas})
+	}
 	return err
 }
 
@@ -106,8 +136,10 @@ func (c *Cache[V]) TTL(ctx context.Context, key string) (time.Duration, error) {
 }
 
 // Expire gives key ttl to live from now, or returns [ErrNotFound]. Zero means for
-// ever, and a negative duration removes the key.
+// ever, and a negative duration removes the key as [Cache.Delete] does, even if
+// the result is ErrNotFound.
 func (c *Cache[V]) Expire(ctx context.Context, key string, ttl time.Duration) error {
+	c.raw.Advice.Duration("Expire", max(ttl, 0))
 	_, err := c.raw.Write(ctx, &proto.Mutation{Kind: proto.Expire, Key: key, TTL: ttl, Grace: c.cfg.StaleFor})
 	return err
 }
@@ -117,11 +149,12 @@ func (c *Cache[V]) Expire(ctx context.Context, key string, ttl time.Duration) er
 // moves; otherwise the walk ends with an error. The loop's body may use the cache.
 // [Config.Timeout] bounds each step, not the walk.
 func (c *Cache[V]) Keys(ctx context.Context, prefix string) iter.Seq2[string, error] {
+	prefix = strings.Clone(prefix)
 	return func(yield func(string, error) bool) { c.raw.Keys(ctx, prefix, yield) }
 }
 
 // DeletePrefix removes every key with the given prefix from every node; "" empties
 // the cache. It is not atomic. After an error, calling it again finishes the job.
 func (c *Cache[V]) DeletePrefix(ctx context.Context, prefix string) error {
-	return c.raw.DeletePrefix(ctx, prefix)
+	return c.raw.DeletePrefix(ctx, strings.Clone(prefix))
 }

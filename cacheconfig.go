@@ -54,13 +54,6 @@ type CacheConfig struct {
 	MayExist func(key string) bool
 }
 
-// Codec turns values into bytes and back. Marshal is given a value of the cache's
-// type, and Unmarshal a pointer to one. Both are called concurrently.
-type Codec interface {
-	Marshal(v any) ([]byte, error)
-	Unmarshal(data []byte, v any) error
-}
-
 // check returns cfg with its defaults, or everything that is wrong with it.
 func (cfg CacheConfig) check() (CacheConfig, error) {
 	p := problems{of: "CacheConfig"}

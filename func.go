@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/codec"
@@ -17,8 +18,9 @@ import (
 // script does in Redis.
 type Func[A, R any] struct {
 	raw     *engine.Function
-	args    values[A]
+	args    *codec.Codec[A]
 	results *codec.Codec[R]
+	advice  *engine.Advice
 }
 
 // NewFunc declares fn under a name. Declare it on every node, since a call sends
@@ -32,16 +34,31 @@ type Func[A, R any] struct {
 // The caller gets the text of fn's error, which matches with [errors.Is] those of
 // errs, and those of this package, that the original did.
 func NewFunc[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, error), errs ...error) (*Func[A, R], error) {
+	return NewFuncWith(n, name, fn, FuncConfig{Errors: errs})
+}
+
+// FuncConfig describes a function beyond its code. Give every node the same.
+type FuncConfig struct {
+	// ArgCodec and ResultCodec encode the argument and the result. The default is
+	// as for a cache's values.
+	ArgCodec, ResultCodec Codec
+	// Errors are those that the function's callers can match with [errors.Is].
+	Errors []error
+}
+
+// NewFuncWith is [NewFunc] for a function whose argument or result needs a codec.
+func NewFuncWith[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, error), cfg FuncConfig) (*Func[A, R], error) {
 	if err := checkDeclaration(n, "function", name); err != nil {
 		return nil, err
 	}
-	if fn == nil || slices.Contains(errs, nil) {
+	if fn == nil || slices.Contains(cfg.Errors, nil) {
 		return nil, fmt.Errorf("shoal: function %q, or one of its errors, is nil; pass real ones", name)
 	}
-	args, argErr := codec.For[A](nil)
-	results, resultErr := codec.For[R](nil)
+	name = strings.Clone(name)
+	args, argErr := codecFor[A](cfg.ArgCodec)
+	results, resultErr := codecFor[R](cfg.ResultCodec)
 	if err := errors.Join(argErr, resultErr); err != nil {
-		return nil, fmt.Errorf("function %q: %w", name, err)
+		return nil, fmt.Errorf("function %q, whose codecs are set by NewFuncWith: %w", name, err)
 	}
 	raw, err := n.engine.DeclareFunction(name, func(tx *shard.Tx, encoded string) (string, error) {
 		arg, err := args.Decode(encoded)
@@ -53,23 +70,30 @@ func NewFunc[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, error), 
 			return "", err
 		}
 		return encodeWith(results, result)
-	}, errs)
+	}, cfg.Errors)
 	if err != nil {
 		return nil, err
 	}
-	return &Func[A, R]{raw: raw, args: values[A]{codec: args, kind: args.Kind()}, results: results}, nil
+	advice := n.engine.NewAdvice("function", name)
+	adviseOn(advice, args)
+	adviseOn(advice, results)
+	return &Func[A, R]{raw: raw, args: args, results: results, advice: advice}, nil
 }
 
 // Call runs the function on the owner of keys, which must lie in one slot and be
 // all that it touches, in any of the caches. [WithTTL] and [KeepTTL] become the
 // defaults of its writes.
 func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...WriteOption) (R, error) {
-	encoded, err := f.args.encode(arg)
+	var zero R
+	o, err := gather(f.advice, proto.Options{}, opts)
+	if err != nil {
+		return zero, err
+	}
+	encoded, err := encodeWith(f.args, arg) // a copy, as the function may outlast the call
 	if err == nil {
-		encoded, err = f.raw.Call(ctx, keys, encoded, gather(proto.Options{}, opts))
+		encoded, err = f.raw.Call(ctx, keys, encoded, o)
 	}
 	if err != nil {
-		var zero R
 		return zero, err
 	}
 	return f.results.Decode(encoded)
@@ -111,12 +135,16 @@ func (c TxCache[V]) Get(key string) (V, error) {
 
 // Set stores v under key when the function returns.
 func (c TxCache[V]) Set(key string, v V, opts ...WriteOption) error {
-	value, err := c.cache.values.borrow(v)
+	o, err := gather(c.cache.raw.Advice, c.tx.Options(), opts)
+	if err != nil {
+		return err
+	}
+	value, err := c.cache.borrow(v)
 	if err != nil {
 		return err
 	}
 	w := proto.Mutation{Kind: proto.Put, Key: key, Value: value}
-	c.cache.cfg.prepare(&w, gather(c.tx.Options(), opts))
+	c.cache.cfg.prepare(&w, o)
 	return c.tx.Write(c.cache.raw.Local, &w)
 }
 

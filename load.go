@@ -2,6 +2,8 @@ package shoal
 
 import (
 	"context"
+	"slices"
+	"strings"
 
 	"github.com/shoalcache/shoal/internal/engine"
 	"github.com/shoalcache/shoal/internal/loading"
@@ -22,18 +24,43 @@ import (
 //
 // If the key's owner is out of reach, or there is no quorum, the answer comes from
 // load and is not stored. Stored bytes that cannot be decoded count as a miss.
+// A loaded value that cannot be stored is returned all the same.
 func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.Context) (V, error), opts ...WriteOption) (V, error) {
-	if entry, now := c.raw.Hit(key); entry != nil && ctx.Err() == nil {
+	return c.getOrLoad(ctx, key, keyLoader[V]{plain: load}, opts)
+}
+
+// GetOrLoadWith is [Cache.GetOrLoad] for a loader that chooses the options of its
+// result, such as a TTL that is known only after loading.
+//
+// With [NoStore] among them the result goes to this caller alone, be it a value,
+// [ErrNotFound] or another error. Callers that were waiting for it, on any node,
+// then run their own loaders side by side. If a background reload says NoStore
+// its result is dropped, and the old value is served only until its TTL.
+func (c *Cache[V]) GetOrLoadWith(ctx context.Context, key string, load func(context.Context) (V, []WriteOption, error)) (V, error) {
+	return c.getOrLoad(ctx, key, keyLoader[V]{deciding: load}, nil)
+}
+
+func (c *Cache[V]) getOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, _ error) {
+	// A hit needs no options, but a bad one must not wait for a miss to show.
+	if slices.ContainsFunc(opts, func(opt WriteOption) bool { return opt.noStore }) {
+		return zero, errNoStore
+	}
+	if entry, now, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
 		if v, err := c.values.ofEntry(entry); err == nil {
+			if c.raw.Local.Meter.Hit(source, key) {
+				c.raw.ReportHeat(source, key)
+			}
 			if deadline := entry.Deadline(); deadline != 0 && stampede.RefreshEarly(deadline.Sub(now), entry.Attrs().LoadTime, c.cfg.Beta) {
 				c.refreshOne(ctx, key, entry.Version(), load, opts, true)
 			}
 			return v, nil
 		}
 	}
+	return c.readOrLoad(ctx, key, load, opts)
+}
 
-	var zero V
-	item, err := c.raw.Read(ctx, key, proto.ReadToLoad)
+func (c *Cache[V]) readOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, _ error) {
+	item, err := c.raw.Read(ctx, key, proto.ReadToLoad|proto.ReadUncounted)
 	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
 		return zero, err
 	}
@@ -46,26 +73,53 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 	case fresh:
 		return v, nil
 	}
+	own := strings.Clone(key)
 	var unreached []string
 	if err != nil {
-		unreached = []string{key}
+		unreached = []string{own}
 	}
-	loaded, err := c.raw.Load(ctx, loading.Wanted{key: item.Version}, c.loadSpec(asMany(load), opts), unreached)
+	o, _ := gather(c.raw.Advice, proto.Options{}, opts) // NoStore has been refused
+	loaded, err := c.raw.Load(ctx, loading.Wanted{own: item.Version}, c.loadSpec(load.batch, o), unreached)
 	if err != nil {
 		return zero, err
 	}
-	value, found := loaded[key]
+	result, found := loaded[own]
 	if !found {
 		return zero, ErrNotFound
 	}
-	return c.values.codec.Decode(value)
+	return c.valueOf(result)
 }
 
 // GetOrLoadMany is [Cache.GetOrLoad] for many keys. load is given those that are
 // missing and that nobody else is loading, and may be called more than once. Keys
 // that it leaves out are left out of the result, and any that it adds are ignored.
 func (c *Cache[V]) GetOrLoadMany(ctx context.Context, keys []string, load func(ctx context.Context, missing []string) (map[string]V, error), opts ...WriteOption) (map[string]V, error) {
-	items, err := c.raw.ReadMany(ctx, keys, proto.ReadToLoad)
+	return c.getOrLoadMany(ctx, keys, func(ctx context.Context, missing []string) (map[string]V, map[string][]WriteOption, error) {
+		values, err := load(ctx, missing)
+		return values, nil, err
+	}, opts)
+}
+
+// GetOrLoadManyWith is [Cache.GetOrLoadMany] for a loader that chooses the options
+// of each key's result, as that of [Cache.GetOrLoadWith] does. A key that it gives
+// no options is stored with the cache's settings.
+func (c *Cache[V]) GetOrLoadManyWith(ctx context.Context, keys []string, load func(ctx context.Context, missing []string) (map[string]V, map[string][]WriteOption, error)) (map[string]V, error) {
+	return c.getOrLoadMany(ctx, keys, load, nil)
+}
+
+func (c *Cache[V]) getOrLoadMany(ctx context.Context, keys []string, given batchLoader[V], opts []WriteOption) (map[string]V, error) {
+	o, err := gather(c.raw.Advice, proto.Options{}, opts)
+	if err != nil {
+		return nil, err
+	}
+	load := func(ctx context.Context, missing []string) (map[string]V, map[string][]WriteOption, error) {
+		values, chosen, err := given(ctx, missing)
+		if loading.Absent(err) {
+			err = nil
+		}
+		return values, chosen, loading.BatchError(err)
+	}
+	items, err := c.raw.ReadMany(ctx, keys, proto.ReadToLoad|proto.ReadUncounted)
 	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
 		return nil, err
 	}
@@ -77,30 +131,32 @@ func (c *Cache[V]) GetOrLoadMany(ctx context.Context, keys []string, load func(c
 		if state != missing && state != absent {
 			found[key] = v
 		}
+		if state >= fresh {
+			continue
+		}
+		own := strings.Clone(key)
 		if state == missing && items[i].Unreached {
-			unreached = append(unreached, key)
+			unreached = append(unreached, own)
 		}
-		if state < fresh {
-			if wanted[state] == nil {
-				wanted[state] = loading.Wanted{}
-			}
-			wanted[state][key] = items[i].Version
+		if wanted[state] == nil {
+			wanted[state] = loading.Wanted{}
 		}
+		wanted[state][own] = items[i].Version
 	}
 	for state := ageing; state <= stale; state++ {
 		if wanted[state] != nil {
-			c.raw.Refresh(ctx, wanted[state], c.loadSpec(load, opts), state == ageing)
+			c.raw.Refresh(ctx, wanted[state], c.loadSpec(load, o), state == ageing)
 		}
 	}
 	if wanted[missing] == nil {
 		return found, nil
 	}
-	loaded, err := c.raw.Load(ctx, wanted[missing], c.loadSpec(load, opts), unreached)
+	loaded, err := c.raw.Load(ctx, wanted[missing], c.loadSpec(load, o), unreached)
 	if err != nil {
 		return nil, err
 	}
-	for key, value := range loaded {
-		if found[key], err = c.values.codec.Decode(value); err != nil {
+	for key, result := range loaded {
+		if found[key], err = c.valueOf(result); err != nil {
 			return nil, forKey(key, err)
 		}
 	}
@@ -118,64 +174,31 @@ const (
 	absent // known not to exist
 )
 
+// appraise judges what a read found, and counts the read.
 func (c *Cache[V]) appraise(key string, it *shard.Item) (v V, _ condition) {
-	if it.Absent && it.Left >= 0 {
-		return v, absent
+	usable := it.Version != 0 && !it.Absent
+	if usable {
+		var err error
+		v, err = c.values.ofItem(it)
+		usable = err == nil
 	}
-	if it.Version != 0 && !it.Absent {
-		switch v, err := c.values.ofItem(it); {
-		case err != nil:
-		case it.Left < 0:
-			return v, stale
-		case it.Left > 0 && stampede.RefreshEarly(it.Left, it.LoadTime, c.cfg.Beta):
-			return v, ageing
-		default:
-			return v, fresh
-		}
-	}
-	if c.cfg.MayExist != nil && !c.cfg.MayExist(key) {
+	c.raw.CountRead(key, it, usable)
+	switch {
+	case usable && it.Left < 0:
+		return v, stale
+	case usable && it.Left > 0 && stampede.RefreshEarly(it.Left, it.LoadTime, c.cfg.Beta):
+		return v, ageing
+	case usable:
+		return v, fresh
+	case it.Absent && it.Left >= 0, c.cfg.MayExist != nil && !c.cfg.MayExist(key):
 		return v, absent
 	}
 	return v, missing
 }
 
-func (c *Cache[V]) refreshOne(ctx context.Context, key string, version uint64, load func(context.Context) (V, error), opts []WriteOption, early bool) {
+func (c *Cache[V]) refreshOne(ctx context.Context, key string, version uint64, load keyLoader[V], opts []WriteOption, early bool) {
 	if !c.raw.Refreshing(key) {
-		c.raw.Refresh(ctx, loading.Wanted{key: version}, c.loadSpec(asMany(load), opts), early)
+		o, _ := gather(c.raw.Advice, proto.Options{}, opts) // NoStore has been refused
+		c.raw.Refresh(ctx, loading.Wanted{strings.Clone(key): version}, c.loadSpec(load.batch, o), early)
 	}
-}
-
-func asMany[V any](load func(context.Context) (V, error)) func(context.Context, []string) (map[string]V, error) {
-	return func(ctx context.Context, keys []string) (map[string]V, error) {
-		v, err := load(ctx)
-		return map[string]V{keys[0]: v}, err
-	}
-}
-
-func (c *Cache[V]) loadSpec(load func(context.Context, []string) (map[string]V, error), opts []WriteOption) *engine.LoadSpec {
-	spec := &engine.LoadSpec{NegativeTTL: c.cfg.NegativeTTL, Timeout: c.cfg.LoadTimeout}
-	o := gather(proto.Options{}, opts)
-	if c.cfg.prepare(&spec.Write, o); !o.HasTTL {
-		spec.Jitter = c.cfg.Jitter
-	}
-	spec.Usable = func(value string) bool {
-		_, err := c.values.codec.Decode(value)
-		return err == nil
-	}
-	spec.Load = func(ctx context.Context, keys []string) (map[string]string, error) {
-		loaded, err := load(ctx, append([]string(nil), keys...))
-		if err != nil {
-			return nil, err
-		}
-		encoded := make(map[string]string, len(keys))
-		for _, key := range keys {
-			if v, found := loaded[key]; found {
-				if encoded[key], err = c.values.encode(v); err != nil {
-					return nil, forKey(key, err)
-				}
-			}
-		}
-		return encoded, nil
-	}
-	return spec
 }

@@ -16,7 +16,11 @@ import (
 // An existing key keeps its deadline unless [WithTTL] is given without [KeepTTL].
 func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found bool) (V, error), opts ...WriteOption) (V, error) {
 	var result, zero V
-	err := c.raw.Update(ctx, c.updateOf(key, opts), func(it *shard.Item) (_ string, err error) {
+	w, err := c.updateOf(key, opts)
+	if err != nil {
+		return zero, err
+	}
+	err = c.raw.Update(ctx, w, func(it *shard.Item) (_ string, err error) {
 		var old V
 		if it.Hit() {
 			// fn gets a value of its own, even from an Immutable cache.
@@ -27,7 +31,7 @@ func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found 
 		if result, err = fn(old, it.Hit()); err != nil {
 			return "", err
 		}
-		return c.values.borrow(result)
+		return c.borrow(result)
 	})
 	if err != nil {
 		return zero, err
@@ -36,18 +40,21 @@ func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found 
 }
 
 // Incr adds delta to key's value, which counts as 0 if it is absent, and returns
-// the sum. A sum that would overflow is an error, and changes nothing. Deadlines
-// are treated as by [Cache.Update].
+// the sum. A sum that would overflow gives [ErrOverflow], and changes nothing.
+// Deadlines are treated as by [Cache.Update].
 func Incr(ctx context.Context, c *Cache[int64], key string, delta int64, opts ...WriteOption) (int64, error) {
 	if c.cfg.Codec != nil { // the owner can add only in the default encoding
 		return c.Update(ctx, key, func(n int64, _ bool) (int64, error) {
 			if delta > 0 && n > math.MaxInt64-delta || delta < 0 && n < math.MinInt64-delta {
-				return 0, proto.ErrOverflow
+				return 0, ErrOverflow
 			}
 			return n + delta, nil
 		}, opts...)
 	}
-	w := c.updateOf(key, opts)
+	w, err := c.updateOf(key, opts)
+	if err != nil {
+		return 0, err
+	}
 	w.Kind, w.Number = proto.Add, delta
 	res, err := c.raw.Write(ctx, &w)
 	if err != nil {
@@ -56,10 +63,10 @@ func Incr(ctx context.Context, c *Cache[int64], key string, delta int64, opts ..
 	return res.Number, nil
 }
 
-func (c *Cache[V]) updateOf(key string, opts []WriteOption) proto.Mutation {
-	o := gather(proto.Options{}, opts)
+func (c *Cache[V]) updateOf(key string, opts []WriteOption) (proto.Mutation, error) {
+	o, err := gather(c.raw.Advice, proto.Options{}, opts)
 	o.KeepTTL = o.KeepTTL || !o.HasTTL
 	w := proto.Mutation{Key: key}
 	c.cfg.prepare(&w, o)
-	return w
+	return w, err
 }

@@ -45,22 +45,18 @@ func (vs *values[V]) ofItem(it *shard.Item) (V, error) {
 	return vs.codec.Decode(it.Value)
 }
 
-// encode returns v's encoding, which later changes to v do not touch.
-func (vs *values[V]) encode(v V) (string, error) {
-	if vs.kind == codec.String {
+// borrow returns v's encoding to a caller who is done with it before v can change.
+func (vs *values[V]) borrow(v V) (string, error) {
+	switch vs.kind {
+	case codec.String:
 		return limited(*(*string)(unsafe.Pointer(&v)))
+	case codec.Bytes:
+		return limited(proto.View(*(*[]byte)(unsafe.Pointer(&v))))
 	}
 	return encodeWith(vs.codec, v)
 }
 
-// borrow is encode for a caller who is done with the result before v can change.
-func (vs *values[V]) borrow(v V) (string, error) {
-	if vs.kind == codec.Bytes {
-		return limited(proto.View(*(*[]byte)(unsafe.Pointer(&v))))
-	}
-	return vs.encode(v)
-}
-
+// encodeWith returns an encoding of v that shares no memory with it.
 func encodeWith[V any](c *codec.Codec[V], v V) (string, error) {
 	guess := 128
 	if c.Kind() <= codec.Bytes {

@@ -117,6 +117,8 @@ var cacheFigures = []figure[stats.Cache]{
 		func(c *stats.Cache) float64 { return float64(c.Revocations) }},
 	{"cache_full_errors_total", counter, "Writes refused with ErrFull.",
 		func(c *stats.Cache) float64 { return float64(c.Full) }},
+	{"cache_rejected_total", counter, "Values not stored: too large, refused by the codec, or loaded and refused.",
+		func(c *stats.Cache) float64 { return float64(c.Rejected) }},
 	{"cache_entries", gauge, "Entries held, near and replica copies included.",
 		func(c *stats.Cache) float64 { return float64(c.Entries) }},
 	{"cache_near_entries", gauge, "Copies of other members' hot keys.",

@@ -12,7 +12,7 @@ type Cache struct {
 	Deletes uint64 `json:"deletes" msgpack:"Deletes"`
 
 	Loads          uint64    `json:"loads" msgpack:"Loads"`                    // calls to a loader
-	LoadErrors     uint64    `json:"load_errors" msgpack:"LoadErrors"`         // those that failed
+	LoadErrors     uint64    `json:"load_errors" msgpack:"LoadErrors"`         // those that failed, or gave a value that the codec refused
 	LoadsSaved     uint64    `json:"loads_saved" msgpack:"LoadsSaved"`         // misses answered by another caller's load
 	LoadTime       Histogram `json:"load_time" msgpack:"LoadTime"`             // how long loaders took
 	Stale          uint64    `json:"stale" msgpack:"Stale"`                    // answers given past their TTL, under StaleFor
@@ -22,6 +22,9 @@ type Cache struct {
 	Expiries    uint64 `json:"expiries" msgpack:"Expiries"`
 	Revocations uint64 `json:"revocations" msgpack:"Revocations"` // near copies called back before a write
 	Full        uint64 `json:"full" msgpack:"Full"`               // writes refused with ErrFull
+	// Rejected counts the values that were not stored: those of writes that were too
+	// large or that the codec refused, and loaded ones that were refused for any reason.
+	Rejected uint64 `json:"rejected" msgpack:"Rejected,omitempty"`
 
 	Entries        int   `json:"entries" msgpack:"Entries"`                // near and replica copies included
 	NearEntries    int   `json:"near_entries" msgpack:"NearEntries"`       // copies of other members' hot keys

@@ -126,7 +126,7 @@ func (c *Codec[V]) appendPlanned(dst []byte, v V) ([]byte, error) {
 		s = new(scratch[V])
 	}
 	s.value = v
-	data, err := encode(s.buf, c.plan, unsafe.Pointer(&s.value))
+	data, err := encoder{}.encode(s.buf, c.plan, unsafe.Pointer(&s.value))
 	if cap(data) > maxScratch {
 		if len(dst) == 0 && cap(dst) < len(data) {
 			return data, nil
@@ -191,6 +191,8 @@ func appendRaw[T string | []byte](dst []byte, data T) ([]byte, error) {
 
 // Marshal encodes a control message: a plain struct, or a pointer to one. It
 // compiles the type on each call; a frequent message should have its own Codec.
+// A field tagged omitempty is left out while it is zero, so a message that does
+// not use a new field keeps its old bytes.
 func Marshal(v any) ([]byte, error) {
 	value := reflect.Indirect(reflect.ValueOf(v))
 	if !value.IsValid() {
@@ -200,7 +202,7 @@ func Marshal(v any) ([]byte, error) {
 	if err != nil {
 		return nil, cannotStore(value.Type(), err)
 	}
-	return encode(nil, pl, addressOfCopy(value))
+	return encoder{omitEmpty: true}.encode(nil, pl, addressOfCopy(value))
 }
 
 // Unmarshal decodes a control message into what v points to, replacing all of

@@ -24,13 +24,13 @@ func allowance(size int) uint64 { return 1<<20 + inflation*uint64(size) }
 // encoder counts depth and memory as the decoder does, so that it never writes
 // what the decoder would refuse.
 type encoder struct {
-	depth  int
-	memory uint64
+	depth     int
+	memory    uint64
+	omitEmpty bool // leave out optional fields that are zero
 }
 
 // encode returns the encoding of the value at p, in buf's memory if it fits.
-func encode(buf []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
-	var e encoder
+func (e encoder) encode(buf []byte, pl *plan, p unsafe.Pointer) ([]byte, error) {
 	b, err := e.value(buf[:0], pl, p)
 	switch {
 	case err != nil:
@@ -120,9 +120,15 @@ func encodeBytes(b, data []byte) ([]byte, error) {
 }
 
 func (e *encoder) structure(b []byte, pl *plan, p unsafe.Pointer) (_ []byte, err error) {
-	b = appendMapHeader(b, len(pl.fields))
-	for i := range pl.fields {
-		f := &pl.fields[i]
+	fields := pl.fields
+	if e.omitEmpty {
+		fields = slices.DeleteFunc(slices.Clone(fields), func(f field) bool {
+			return f.optional && reflect.NewAt(f.plan.typ, unsafe.Add(p, f.offset)).Elem().IsZero()
+		})
+	}
+	b = appendMapHeader(b, len(fields))
+	for i := range fields {
+		f := &fields[i]
 		if b, err = e.value(append(b, f.label...), f.plan, unsafe.Add(p, f.offset)); err != nil {
 			return b, inField(f.name, err)
 		}

@@ -9,19 +9,21 @@ import (
 
 // field is a stored field of a struct, or of a struct embedded in it.
 type field struct {
-	name   string
-	label  string // name, encoded
-	offset uintptr
-	plan   *plan
+	name     string
+	label    string // name, encoded
+	offset   uintptr
+	plan     *plan
+	optional bool // tagged omitempty, which only a control message heeds
 }
 
 // candidate is a field whose stored name is not settled yet.
 type candidate struct {
-	name   string
-	alias  string // a former name, accepted when reading
-	prefix string // the embedded structs that lead to it, as "A.B."
-	offset uintptr
-	typ    reflect.Type
+	name     string
+	alias    string // a former name, accepted when reading
+	prefix   string // the embedded structs that lead to it, as "A.B."
+	offset   uintptr
+	typ      reflect.Type
+	optional bool
 }
 
 func (c *compiler) fields(pl *plan) error {
@@ -52,7 +54,7 @@ func (c *compiler) fields(pl *plan) error {
 		if err != nil {
 			return inField(name, err)
 		}
-		pl.fields[i] = field{name: name, label: string(appendString(nil, name)), offset: f.offset, plan: inner}
+		pl.fields[i] = field{name: name, label: string(appendString(nil, name)), offset: f.offset, plan: inner, optional: f.optional}
 	}
 	return nil
 }
@@ -82,6 +84,7 @@ func candidates(found []candidate, t reflect.Type, prefix string, base uintptr) 
 			if alias, ok := strings.CutPrefix(option, "alias:"); ok {
 				next.alias = alias
 			}
+			next.optional = next.optional || option == "omitempty"
 		}
 		found = append(found, next)
 	}

@@ -31,8 +31,9 @@ type client struct {
 // Cache is one cache, as this node's callers use it.
 type Cache struct {
 	*client
-	node  *shard.Node // the client's, one load nearer for a hit
-	Local *shard.Cache
+	node   *shard.Node // the client's, one load nearer for a hit
+	Local  *shard.Cache
+	Advice *Advice
 }
 
 // call is a caller's search for an owner that will answer. A node never passes

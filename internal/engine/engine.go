@@ -62,7 +62,12 @@ func (e *Engine) Declare(s proto.Settings, r shard.Reading) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Cache{client: &e.client, node: e.node, Local: c}, nil
+	return &Cache{client: &e.client, node: e.node, Local: c, Advice: e.NewAdvice("cache", s.Name)}, nil
+}
+
+// NewAdvice returns the Advice for one "cache" or "function".
+func (e *Engine) NewAdvice(kind, name string) *Advice {
+	return &Advice{logger: e.cfg.Logger, kind: kind, name: name}
 }
 
 // DeclareFunction registers body. Callers on any node can match its errors

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"runtime/debug"
@@ -24,14 +23,14 @@ const loadPoll = 250 * time.Millisecond
 
 // LoadSpec says how to load keys.
 type LoadSpec struct {
-	// Load returns the encoded values of those keys that exist. It must not change keys.
-	Load func(ctx context.Context, keys []string) (map[string]string, error)
+	// Load runs the loader. It must not change keys. With an error, the results
+	// say only which keys are private.
+	Load func(ctx context.Context, keys []string) (map[string]loading.Result, error)
 	// Usable reports whether a value that another node stored can be decoded.
-	Usable func(value string) bool
-	// Write holds the options with which a value is stored.
-	Write                proto.Mutation
-	Jitter               float64
+	Usable               func(value string) bool
 	NegativeTTL, Timeout time.Duration
+
+	stale bool // it replaces values that are past their TTL
 }
 
 // loadChain is the loads that a context is inside of, to tell a cycle.
@@ -124,10 +123,12 @@ func (c *Cache) fly(ctx context.Context, fl *loading.Flight, spec *LoadSpec, del
 	out := c.supervise(ctx, fl, spec, result)
 	took := c.node.Clock.Now().Sub(began)
 
-	if fl.Values, fl.Err = out.values, out.err; errors.Is(fl.Err, proto.ErrNotFound) {
-		fl.Values, fl.Err = nil, nil
+	fl.Results, fl.Err = out.results, out.err
+	failed := fl.Err != nil
+	for _, r := range fl.Results {
+		failed = failed || r.Refused
 	}
-	if c.Local.Meter.Count(meter.Load); fl.Err != nil {
+	if c.Local.Meter.Count(meter.Load); failed {
 		c.Local.Meter.Count(meter.LoadError)
 	}
 	c.Local.Meter.Loaded(took)
@@ -139,8 +140,8 @@ func (c *Cache) fly(ctx context.Context, fl *loading.Flight, spec *LoadSpec, del
 }
 
 type loadResult struct {
-	values map[string]string
-	err    error
+	results map[string]loading.Result
+	err     error
 }
 
 // callLoader runs the user's code, which may panic, exit or never return.
@@ -156,7 +157,7 @@ func (c *Cache) callLoader(ctx context.Context, spec *LoadSpec, keys []string, r
 		}
 		result <- out
 	}()
-	out.values, out.err = spec.Load(ctx, keys)
+	out.results, out.err = spec.Load(ctx, keys)
 	returned = true
 }
 
@@ -194,21 +195,35 @@ func (c *Cache) loadTimedOut(spec *LoadSpec) error {
 // land stores what a flight loaded, wherever its lease still holds, and gives
 // back the other leases.
 func (c *Cache) land(fl *loading.Flight, spec *LoadSpec, took time.Duration) {
-	patience, like := c.node.Config.Timeout, spec.Write
-	if like.LoadTime = took; like.Replicas == 0 {
-		patience = c.node.Config.FailAfter
-	}
-	ms := fl.Land(like, spec.NegativeTTL)
+	patience, ms := c.node.Config.FailAfter, fl.Land(spec.NegativeTTL, spec.stale)
 	for i := range ms {
-		if !ms[i].Absent {
-			ms[i].TTL = stampede.Jitter(ms[i].TTL, spec.Jitter)
+		if m := &ms[i]; m.Kind == proto.Fill && !m.Absent {
+			m.LoadTime = took
+		}
+		if ms[i].Replicas != 0 {
+			patience = c.node.Config.Timeout
 		}
 	}
 	var unstored []proto.Mutation
 	for i, res := range c.tellOwners(ms, patience) {
-		if abandon, ok := loading.Unstored(&ms[i], res.Status); ok {
-			unstored = append(unstored, abandon)
+		abandon, refused := loading.Unstored(&ms[i], res.Status)
+		if !refused {
+			continue
 		}
+		unstored = append(unstored, abandon)
+		if res.Status == proto.Full {
+			c.Local.Meter.Count(meter.Full)
+		}
+		c.NotStored(ms[i].Key, res.Status.Err())
 	}
 	c.tellOwners(unstored, patience)
+}
+
+// NotStored notes that a loaded value was refused. Its callers get no error, so
+// this is the only sign that the cache is not shielding its source.
+func (c *Cache) NotStored(key string, why error) {
+	if c.Local.Meter.Count(meter.Rejected); c.Advice.First("not stored") {
+		c.Advice.Warn("shoal: a loaded value was returned but could not be stored, so each read will load it again",
+			"key", fmt.Sprintf("%.64s", key), "error", why)
+	}
 }

@@ -19,22 +19,24 @@ type load struct {
 	spec     *LoadSpec
 	deadline clock.Time
 	wanted   loading.Wanted // what is left
-	values   map[string]string
+	results  map[string]loading.Result
+	since    uint64          // the count of endings when it began
+	private  map[string]bool // the keys for which it waits for nobody any more
 }
 
 // Load returns the values of those wanted keys that exist, each loaded once for
 // the whole cluster. The owners of those that are also in unreached are known to
-// be out of reach.
-func (c *Cache) Load(ctx context.Context, wanted loading.Wanted, spec *LoadSpec, unreached []string) (map[string]string, error) {
+// be out of reach. The keys must be copies, as the load may outlast the call.
+func (c *Cache) Load(ctx context.Context, wanted loading.Wanted, spec *LoadSpec, unreached []string) (map[string]loading.Result, error) {
 	keys := slices.Sorted(maps.Keys(wanted))
 	if err := chainOf(ctx).check(c.Local, keys); err != nil {
 		return nil, err
 	}
-	ld := &load{Cache: c, ctx: ctx, spec: spec, deadline: c.node.Within(spec.Timeout), wanted: wanted, values: make(map[string]string, len(keys))}
+	ld := &load{Cache: c, ctx: ctx, spec: spec, deadline: c.node.Within(spec.Timeout), wanted: wanted, results: make(map[string]loading.Result, len(keys))}
 	if ctx.Err() != nil {
 		return nil, ld.interrupted()
 	}
-	c.enter(keys)
+	c.Local.Flights(func(f *loading.Flights) { f.Enter(keys); ld.since = f.Endings() })
 	defer c.leave(keys)
 	slices.Sort(unreached)
 	err := ld.withoutOwner(slices.Compact(unreached))
@@ -44,7 +46,7 @@ func (c *Cache) Load(ctx context.Context, wanted loading.Wanted, spec *LoadSpec,
 	if err != nil {
 		return nil, err
 	}
-	return ld.values, nil
+	return ld.results, nil
 }
 
 // round loads the keys that this caller wins before it waits for anyone else's,
@@ -54,26 +56,31 @@ func (ld *load) round() error {
 	ld.Local.Flights(func(f *loading.Flights) { endings = f.Endings() })
 	g, own, err := ld.acquireDetached()
 	if err == nil && own != nil {
-		err = ld.share(own, own.Keys...)
+		err = ld.take(own)
 	}
 	if err != nil {
 		return err
 	}
 	poll := min(ld.node.Within(loadPoll), ld.deadline)
-	var stored []string
+	var stored, alone []string
 	for _, other := range g.Others {
+		if other.Holder != 0 && ld.private[other.Key] {
+			alone = append(alone, other.Key)
+			continue
+		}
 		if other.Holder != 0 {
 			if err := ld.watch(other, endings, poll); err != nil {
 				return err
 			}
 		}
-		if _, left := ld.wanted[other.Key]; left {
+		if _, left := ld.wanted[other.Key]; left && (other.Holder == 0 || !ld.private[other.Key]) {
 			stored = append(stored, other.Key)
-		} else {
-			ld.Local.Meter.Count(meter.LoadSaved)
 		}
 	}
 	ld.fetch(stored)
+	if err := ld.alone(alone); err != nil {
+		return err
+	}
 	if err := ld.withoutOwner(g.Unreached); err != nil {
 		return err
 	}
@@ -104,33 +111,90 @@ func (ld *load) acquireDetached() (loading.Grant, *loading.Flight, error) {
 	return g, own, nil
 }
 
-// share takes keys from a flight in this process.
-func (ld *load) share(fl *loading.Flight, keys ...string) error {
+// await waits until a flight in this process has its results.
+func (ld *load) await(fl *loading.Flight) error {
 	if !ld.run.Await(ld.ctx, ld.deadline, fl.Done) && !fl.HasLoaded() {
 		return ld.interrupted()
 	}
-	if fl.Err != nil {
-		return fl.Err
+	return nil
+}
+
+// take takes every key from a flight that runs this caller's loader.
+func (ld *load) take(fl *loading.Flight) error {
+	if err := ld.await(fl); err != nil {
+		return err
+	}
+	for _, key := range fl.Keys {
+		ld.settle(key, fl.Results[key])
+	}
+	return fl.Err
+}
+
+// share takes keys from another caller's flight, unless their results are private.
+func (ld *load) share(fl *loading.Flight, keys ...string) error {
+	if err := ld.await(fl); err != nil {
+		return err
 	}
 	for _, key := range keys {
-		if value, found := fl.Values[key]; found {
-			ld.values[key] = value
+		switch r := fl.Results[key]; {
+		case r.Private:
+			ld.stopWaiting(key)
+		case fl.Err != nil:
+			return fl.Err
+		default:
+			ld.saved(key, r)
 		}
-		delete(ld.wanted, key)
 	}
 	return nil
+}
+
+func (ld *load) settle(key string, r loading.Result) {
+	if delete(ld.wanted, key); r.Found {
+		ld.results[key] = r
+	}
+}
+
+// saved settles a key that another caller has loaded.
+func (ld *load) saved(key string, r loading.Result) {
+	ld.settle(key, r)
+	ld.Local.Meter.Count(meter.LoadSaved)
+}
+
+// stopWaiting notes that the load which this caller waited for was private. It asks
+// for the lease once more, in case its own result may be stored, but loads the key
+// whether it wins or not. The wait does not come out of its loader's time.
+func (ld *load) stopWaiting(key string) {
+	if ld.private == nil {
+		ld.private = map[string]bool{}
+	}
+	ld.private[key], ld.deadline = true, ld.node.Within(ld.spec.Timeout)
+}
+
+// alone loads sorted keys in a flight that has no lease, and that nobody can join.
+func (ld *load) alone(keys []string) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	fl := loading.NewFlight(0, keys)
+	ld.enter(keys)
+	ld.launch(ld.ctx, fl, ld.spec, 0)
+	return ld.take(fl)
 }
 
 // watch waits for the holder of a key's lease, until it is time to ask again.
 func (ld *load) watch(other loading.Other, endings uint64, poll clock.Time) error {
 	for {
 		var o loading.Outlook
-		ld.Local.Flights(func(f *loading.Flights) { o = f.Watch(other, endings) })
+		var private bool
+		ld.Local.Flights(func(f *loading.Flights) { o, private = f.Watch(other, endings), f.Private(other.Key, ld.since) })
 		switch {
+		case private:
+			ld.stopWaiting(other.Key)
+			return nil
 		case o.Local != nil:
 			return ld.share(o.Local, other.Key)
 		case o.Absent:
-			delete(ld.wanted, other.Key)
+			ld.saved(other.Key, loading.Result{})
 			return nil
 		case o.Changed == nil || !ld.run.Await(ld.ctx, poll, o.Changed):
 			return nil
@@ -152,11 +216,7 @@ func (ld *load) fetch(keys []string) {
 		case !it.Absent && !ld.spec.Usable(it.Value):
 			ld.wanted[key] = it.Version
 		default:
-			if !it.Absent {
-				ld.values[key] = it.Value
-			}
-			delete(ld.wanted, key)
-			ld.Local.Meter.Count(meter.LoadSaved)
+			ld.saved(key, loading.Result{Found: !it.Absent, Write: proto.Mutation{Value: it.Value}})
 		}
 	}
 }
@@ -168,16 +228,20 @@ func (ld *load) withoutOwner(keys []string) error {
 	}
 	var own *loading.Flight
 	var shares map[*loading.Flight][]string
-	ld.Local.Flights(func(f *loading.Flights) { own, shares = f.WithoutOwner(keys) })
-	if ld.Local.Meter.Add(meter.LoadSaved, len(keys)-len(own.Keys)); len(own.Keys) > 0 {
+	public := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return ld.private[key] })
+	ld.Local.Flights(func(f *loading.Flights) { own, shares = f.WithoutOwner(public) })
+	if delete(shares, own); len(own.Keys) > 0 {
 		ld.launch(ld.ctx, own, ld.spec, 0)
+		if err := ld.take(own); err != nil {
+			return err
+		}
 	}
 	for fl, keys := range shares {
 		if err := ld.share(fl, keys...); err != nil {
 			return err
 		}
 	}
-	return nil
+	return ld.alone(slices.DeleteFunc(keys, func(key string) bool { _, left := ld.wanted[key]; return !left }))
 }
 
 func (ld *load) interrupted() error {
@@ -197,11 +261,12 @@ func (c *Cache) Refreshing(key string) (refreshing bool) {
 }
 
 // Refresh reloads keys in the background, but for those that are being reloaded
-// already. early says that their values have not expired yet.
+// already. early says that their values have not expired yet. The keys must be copies.
 func (c *Cache) Refresh(ctx context.Context, wanted loading.Wanted, spec *LoadSpec, early bool) {
 	if c.Local.Flights(func(f *loading.Flights) { f.BeginRefresh(wanted) }); len(wanted) == 0 {
 		return
 	}
+	spec.stale = !early
 	// Nobody waits for a refresh, so it is part of no cycle.
 	ctx = context.WithValue(ctx, loadChainKey{}, (*loadChain)(nil))
 	c.run.Go(func() {
@@ -212,9 +277,9 @@ func (c *Cache) Refresh(ctx context.Context, wanted loading.Wanted, spec *LoadSp
 		if own != nil && early {
 			c.Local.Meter.Add(meter.EarlyRefresh, len(own.Keys))
 		}
-		// If another node is loading, or the source is failing, reads of the old
+		// If another node is loading, or nothing came to be stored, reads of the old
 		// value must not each ask again.
-		if own == nil || c.run.Await(context.Background(), clock.Never, own.Done) && own.Err != nil {
+		if own == nil || c.run.Await(context.Background(), clock.Never, own.Done) && !own.Storable() {
 			c.node.Sleep(loadPoll / 4)
 		}
 		c.Local.Flights(func(f *loading.Flights) { f.EndRefresh(wanted) })

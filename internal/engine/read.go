@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"strings"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
@@ -14,6 +15,23 @@ import (
 // Hit returns key's entry if this node can answer from its memory, and the time.
 // It takes no lock and allocates nothing.
 func (c *Cache) Hit(key string) (*store.Entry, clock.Time) { return c.node.Hit(c.Local, key) }
+
+// Find is [shard.Node.Find].
+func (c *Cache) Find(key string) (*store.Entry, clock.Time, meter.Event) {
+	return c.node.Find(c.Local, key)
+}
+
+// ReportHeat is [shard.Node.ReportHeat].
+func (c *Cache) ReportHeat(source meter.Event, key string) { c.node.ReportHeat(c.Local, source, key) }
+
+// CountRead counts an item that was read with ReadUncounted. One of no use is a miss.
+func (c *Cache) CountRead(key string, it *shard.Item, usable bool) {
+	if usable {
+		c.node.CountRead(c.Local, key, it, proto.ReadToLoad)
+	} else {
+		c.Local.Meter.Count(meter.Miss)
+	}
+}
 
 // Read returns what key holds, wherever that is.
 func (c *Cache) Read(ctx context.Context, key string, mode proto.ReadMode) (shard.Item, error) {
@@ -83,6 +101,7 @@ func (c *Cache) readShared(call *call, l *shard.Link, a *shard.Asking) (shard.It
 		return c.readAlone(call, l, a)
 	}
 	s := &sharedRead{cache: c.Local, read: a.Read, batches: batches, deadline: call.deadline, done: make(chan struct{})}
+	s.read.Key = strings.Clone(a.Key) // others may look at it after this call has returned
 	place.Store(s)
 	s.item, s.ok = c.readAlone(call, l, a)
 	place.CompareAndSwap(s, nil)

@@ -1,6 +1,7 @@
 package loading
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -61,18 +62,35 @@ type Flight struct {
 	Token uint64   // zero if it has no lease, because no owner could be reached
 	Keys  []string // sorted
 
-	Loaded chan struct{} // closed once Values and Err are set
-	Done   chan struct{} // closed once the owners have been told too
-	Values map[string]string
-	Err    error
+	Loaded  chan struct{} // closed once Results and Err are set
+	Done    chan struct{} // closed once the owners have been told too
+	Results map[string]Result
+	Err     error
 }
+
+// Result is what a loader made of one key. The zero value says that there is no record.
+type Result struct {
+	Found bool
+	// Private results, errors and absences included, are for the flight's own caller.
+	Private bool
+	// Refused says that the codec could not encode the value.
+	Refused bool
+	// Write has the encoded value, and the options with which to store it.
+	Write proto.Mutation
+	// Unencoded is set for a value that will not be stored. Each caller gets its own from it.
+	Unencoded func() any
+}
+
+// privateTicket marks the AbandonLoad of a private result. An owner that does not
+// know it ends the lease all the same.
+const privateTicket = 1
 
 // NewFlight returns a flight that has yet to load.
 func NewFlight(token uint64, keys []string) *Flight {
 	return &Flight{Token: token, Keys: keys, Loaded: make(chan struct{}), Done: make(chan struct{})}
 }
 
-// HasLoaded reports whether Values and Err are set.
+// HasLoaded reports whether Results and Err are set.
 func (f *Flight) HasLoaded() bool {
 	select {
 	case <-f.Loaded:
@@ -80,6 +98,16 @@ func (f *Flight) HasLoaded() bool {
 	default:
 		return false
 	}
+}
+
+// Storable reports whether every result of a flight that has loaded may be stored.
+func (f *Flight) Storable() bool {
+	for _, r := range f.Results {
+		if r.Private || r.Unencoded != nil {
+			return false
+		}
+	}
+	return f.Err == nil
 }
 
 // Renew returns the mutations that keep the flight's leases alive.
@@ -91,21 +119,29 @@ func (f *Flight) Renew() []proto.Mutation {
 	return ms
 }
 
-// Land returns the mutations that store what was loaded, each with the options of
-// like, or that give the leases back. A key with no record is remembered as absent
-// for negativeTTL, or else removed.
-func (f *Flight) Land(like proto.Mutation, negativeTTL time.Duration) []proto.Mutation {
+// Land returns the mutations that store what was loaded, or that give the leases
+// back. A key with no record is remembered as absent for negativeTTL, or else removed.
+//
+// stale says that the flight was to replace values past their TTL. Those that a
+// private result cannot replace are removed, so that callers go back to the source.
+func (f *Flight) Land(negativeTTL time.Duration, stale bool) []proto.Mutation {
 	if negativeTTL == 0 {
 		negativeTTL = -1
 	}
 	ms := make([]proto.Mutation, len(f.Keys))
 	for i, key := range f.Keys {
-		switch value, found := f.Values[key]; {
+		switch r := f.Results[key]; {
+		case r.Private && stale && f.Err == nil:
+			ms[i] = proto.Mutation{Kind: proto.Fill, TTL: -1}
+		case r.Private:
+			ms[i] = proto.Mutation{Kind: proto.AbandonLoad, Ticket: privateTicket}
+		case errors.Is(f.Err, proto.ErrNotFound), r.Unencoded != nil: // the source may be well
+			ms[i] = proto.Mutation{Kind: proto.AbandonLoad}
 		case f.Err != nil:
 			ms[i] = proto.Mutation{Kind: proto.AbandonLoad, Number: 1}
-		case found:
-			ms[i] = like
-			ms[i].Kind, ms[i].Value = proto.Fill, value
+		case r.Found:
+			ms[i] = r.Write
+			ms[i].Kind = proto.Fill
 		default:
 			ms[i] = proto.Mutation{Kind: proto.Fill, Absent: true, TTL: negativeTTL}
 		}

@@ -1,6 +1,10 @@
 package loading
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/shoalcache/shoal/internal/proto"
+)
 
 // maxRefreshes bounds the keys of one cache being reloaded in the background.
 const maxRefreshes = 4096
@@ -20,6 +24,7 @@ type interest struct {
 	ended   uint64        // the token of the lease that ended last
 	absent  bool          // and it found no record
 	ending  uint64        // the count of endings then
+	private uint64        // the count of endings at the last one whose result was private
 	changed chan struct{} // closed by the next event; nil if nobody waits
 }
 
@@ -68,16 +73,22 @@ func (f *Flights) Add(fl *Flight) {
 }
 
 // Ended notes an owner's word that a lease is over.
-func (f *Flights) Ended(key string, token uint64, absent bool) {
-	if in := f.keys[key]; in != nil {
+func (f *Flights) Ended(e proto.LoadEnded) {
+	if in := f.keys[e.Key.Name]; in != nil {
 		f.endings++
-		in.ended, in.absent, in.ending = token, absent, f.endings
+		if in.ended, in.absent, in.ending = e.Token, e.Absent, f.endings; e.Private {
+			in.private = f.endings
+		}
 		in.wake()
 	}
 }
 
 // Endings counts the leases heard to end. A caller notes it before asking the owners.
 func (f *Flights) Endings() uint64 { return f.endings }
+
+// Private reports whether a load of an entered key has ended with a private result
+// since the count of endings was noted.
+func (f *Flights) Private(key string, endings uint64) bool { return f.keys[key].private > endings }
 
 // Outlook is what a caller knows of a load that another has won. If every field
 // is zero the lease has ended, and the caller asks again.

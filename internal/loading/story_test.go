@@ -123,13 +123,13 @@ func (w *world) acquire(c *story.Cmd, token uint64) {
 
 // land stores a flight's result as an owner does: only while its lease holds.
 func (w *world) land(c *story.Cmd, f *loading.Flight) {
-	if f.Values = map[string]string{}; c.Has("failed") {
+	if f.Results = map[string]loading.Result{}; c.Has("failed") {
 		f.Err = errors.New("the source is down")
 	}
 	for _, key := range c.List("found") {
-		f.Values[key] = "value"
+		f.Results[key] = loading.Result{Found: true, Write: proto.Mutation{Value: "value", TTL: time.Minute}}
 	}
-	for _, m := range f.Land(proto.Mutation{TTL: time.Minute}, c.Duration("negative-ttl")) {
+	for _, m := range f.Land(c.Duration("negative-ttl"), false) {
 		st := proto.OK
 		switch {
 		case m.Kind != proto.Fill:
@@ -168,7 +168,7 @@ func (w *world) interpretProcess(c *story.Cmd, token uint64) {
 	case "launch":
 		w.flights.Add(loading.NewFlight(token, c.Args))
 	case "hear-ended":
-		w.flights.Ended(c.Args[0], token, c.Has("absent"))
+		w.flights.Ended(proto.LoadEnded{Key: keyOf(c.Args[0]), Token: token, Absent: c.Has("absent")})
 	case "watch":
 		switch o := w.flights.Watch(loading.Other{Key: c.Args[0], Holder: token}, w.endings); {
 		case o.Local != nil:

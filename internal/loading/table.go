@@ -43,7 +43,9 @@ func (t *Table) Apply(key proto.Key, m *proto.Mutation, current *proto.Item, fro
 		t.leases.Fail(key, at)
 		return proto.Result{Status: proto.OK}, t.ending(key, m.Expect, false)
 	case m.Kind == proto.AbandonLoad:
-		return proto.Result{Status: proto.OK}, t.End(key, m.Absent)
+		ending := t.End(key, m.Absent)
+		ending.Private = m.Ticket == privateTicket
+		return proto.Result{Status: proto.OK}, ending
 	case current.Version != 0 && current.Left >= 0 && current.Version != m.Ticket:
 		return proto.Result{Status: proto.Present}, Ending{}
 	}

@@ -30,6 +30,7 @@ const (
 	Expiry
 	Revocation
 	Full
+	Rejected
 	events = iota
 )
 
@@ -128,6 +129,7 @@ func (c *Cache) Fill(out *stats.Cache, size func(key string) (int, bool)) {
 		Expiry:       &out.Expiries,
 		Revocation:   &out.Revocations,
 		Full:         &out.Full,
+		Rejected:     &out.Rejected,
 	} {
 		*field = c.counts.sum(e)
 	}

@@ -57,12 +57,20 @@ type LoadEnded struct {
 	Key    Key
 	Token  uint64
 	Absent bool // the load found no such record
+	// Private says that the result was for its own caller, so waiters load for
+	// themselves. It is a byte at the end, which version 1 does not read.
+	Private bool
 }
 
 // Append encodes e.
 func (e LoadEnded) Append(b []byte) []byte {
-	return append(appendU64(e.Key.Append(b), e.Token), bit(e.Absent, 1))
+	if b = append(appendU64(e.Key.Append(b), e.Token), bit(e.Absent, 1)); e.Private {
+		b = append(b, 1)
+	}
+	return b
 }
 
 // LoadEnded reads the end of a load lease.
-func (r *Reader) LoadEnded() LoadEnded { return LoadEnded{r.Key(), r.u64(), r.u8() != 0} }
+func (r *Reader) LoadEnded() LoadEnded {
+	return LoadEnded{r.Key(), r.u64(), r.u8() != 0, r.More() && r.u8() != 0}
+}

@@ -10,10 +10,11 @@ type ReadMode uint8
 
 // The flags of a ReadMode.
 const (
-	ReadToLoad  ReadMode = 1 << iota // also a value past its TTL, and time left over for a loader
-	ReadNoValue                      // only the item's other fields
-	ReadLease                        // a lease, for a near copy
-	ReadOwner                        // the owner's answer, and no near copy
+	ReadToLoad    ReadMode = 1 << iota // also a value past its TTL, and time left over for a loader
+	ReadNoValue                        // only the item's other fields
+	ReadLease                          // a lease, for a near copy
+	ReadOwner                          // the owner's answer, and no near copy
+	ReadUncounted                      // the caller counts the read, once it has decoded the value; an owner ignores this
 )
 
 // Read asks for one key.

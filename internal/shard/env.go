@@ -165,7 +165,7 @@ func (e *env) loadsEnded(endings ...loading.Ending) {
 			continue
 		}
 		if c := e.Cache(end.Key.Cache); c != nil {
-			c.Flights(func(f *loading.Flights) { f.Ended(end.Key.Name, end.Token, end.Absent) })
+			c.Flights(func(f *loading.Flights) { f.Ended(end.LoadEnded) })
 		}
 		if end.Watchers != 0 {
 			e.tell(end.Watchers, proto.OpLoadEnded, end.Append(nil))

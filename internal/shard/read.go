@@ -13,6 +13,15 @@ import (
 // Hit returns key's entry if this node can answer from its memory, and the time.
 // It takes no lock and allocates nothing.
 func (n *Node) Hit(c *Cache, key string) (*store.Entry, clock.Time) {
+	en, now, source := n.Find(c, key)
+	if en != nil && c.Meter.Hit(source, key) {
+		n.ReportHeat(c, source, key)
+	}
+	return en, now
+}
+
+// Find is Hit for a caller who counts the hit once it has decoded the value.
+func (n *Node) Find(c *Cache, key string) (*store.Entry, clock.Time, meter.Event) {
 	id := slot.RangeOf(key)
 	access := n.access[id].Load()
 	if access%accessStep != accessOwner {
@@ -20,32 +29,32 @@ func (n *Node) Hit(c *Cache, key string) (*store.Entry, clock.Time) {
 	}
 	en := c.Store.Get(store.Data(id), key)
 	if en == nil {
-		return nil, 0
+		return nil, 0, 0
 	}
 	// The clock is read after the lookup, so that a pause in between shows.
 	now := n.Clock.Now()
 	if !en.Fresh(now) || !n.Valid(now) || n.access[id].Load() != access {
-		return nil, 0
+		return nil, 0, 0
 	}
 	c.Store.Touch(en, now)
-	c.Meter.Hit(meter.HitOwned, key)
-	return en, now
+	return en, now, meter.HitOwned
 }
 
-// hitCopy is Hit for a range that this node does not own.
-func (n *Node) hitCopy(c *Cache, id slot.Range, key string) (*store.Entry, clock.Time) {
+// hitCopy is Find for a range that this node does not own.
+func (n *Node) hitCopy(c *Cache, id slot.Range, key string) (*store.Entry, clock.Time, meter.Event) {
 	en, now, source := n.copyOf(c, id, key)
 	if en == nil || !en.Fresh(now) {
-		return nil, 0
+		return nil, 0, 0
 	}
-	if c.Meter.Hit(source, key) {
-		n.reportHeat(c, id, key)
-	}
-	return en, now
+	return en, now, source
 }
 
-func (n *Node) reportHeat(c *Cache, id slot.Range, key string) {
-	if l := n.Route(id); l != nil {
+// ReportHeat tells key's owner of a hit that the meter has sampled, if it was on a copy.
+func (n *Node) ReportHeat(c *Cache, source meter.Event, key string) {
+	if source != meter.HitNear && source != meter.HitReplica {
+		return
+	}
+	if l := n.Route(slot.RangeOf(key)); l != nil {
 		l.reportHeat(c.Key(key))
 	}
 }
@@ -141,12 +150,12 @@ func (n *Node) lookup(c *Cache, id slot.Range, key string, mode proto.ReadMode) 
 // CountRead counts a read that a caller on this node has made, other than by Hit.
 func (n *Node) CountRead(c *Cache, key string, it *Item, mode proto.ReadMode) {
 	switch {
-	case mode&proto.ReadNoValue != 0:
+	case mode&(proto.ReadNoValue|proto.ReadUncounted) != 0:
 	case mode&proto.ReadToLoad != 0 && it.Left < 0 && !it.Absent:
 		c.Meter.Count(meter.Stale)
 	case it.Hit():
-		if c.Meter.Hit(it.source, key) && (it.source == meter.HitNear || it.source == meter.HitReplica) {
-			n.reportHeat(c, slot.RangeOf(key), key)
+		if c.Meter.Hit(it.source, key) {
+			n.ReportHeat(c, it.source, key)
 		}
 	default:
 		c.Meter.Count(meter.Miss)

@@ -162,10 +162,10 @@ func (w *world) load(p *process, k *keys, r *register) {
 	k.loading, k.loadingSince = true, since
 	w.seen.loads++
 	flight := loading.NewFlight(token, g.Won)
-	flight.Values = map[string]string{r.key: strconv.Itoa(r.next)}
+	flight.Results = map[string]loading.Result{r.key: {Found: true, Write: proto.Mutation{Value: strconv.Itoa(r.next)}}}
 	p.sleep(w.upTo(4 * w.pace))
 	k.loading = false
-	p.write(p.values, &flight.Land(proto.Mutation{}, 0)[0])
+	p.write(p.values, &flight.Land(0, false)[0])
 }
 
 func (w *world) oddJob(p *process, k *keys) {
