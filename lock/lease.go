@@ -13,9 +13,9 @@ import (
 
 // Lease is one holding of a lock. It is safe for concurrent use.
 type Lease struct {
-	ask    *shoal.Func[request, answer]
-	keys   []string // the lock's name
-	holder uint64   // random; by it the owner knows a repeated request
+	locker *Locker
+	name   string
+	holder uint64 // random; by it the owner knows a repeated request
 	token  uint64
 	began  time.Time // when it was first asked for
 
@@ -33,7 +33,7 @@ func (l *Lease) Token() uint64 { return l.token }
 // Extend makes the lease end ttl from now, or returns [ErrLost]. After any other
 // error, count on the earlier of the old end and the new.
 func (l *Lease) Extend(ctx context.Context, ttl time.Duration) error {
-	if err := checkTTL(ttl); err != nil {
+	if err := l.locker.checkTTL(l.name, ttl); err != nil {
 		return err
 	}
 	asked := time.Now()
@@ -50,15 +50,25 @@ func (l *Lease) Extend(ctx context.Context, ttl time.Duration) error {
 
 // Release frees the lock. If the lease has already ended it frees nothing, and
 // returns [ErrLost]. After any other error it is safe to call again.
+//
+// It frees the lock even if ctx has ended, so it may be deferred with a request's
+// context. It then waits a second at most, and goes on trying in the background.
 func (l *Lease) Release(ctx context.Context) error {
-	live := l.live()
+	if ctx.Err() != nil {
+		return outlive(ctx, releaseWait, l.release)
+	}
+	return outlive(ctx, withdrawWait, l.release)
+}
+
+func (l *Lease) release(ctx context.Context) error {
+	left, _ := l.left()
 	a, repeated, err := l.call(ctx, request{Op: opRelease})
 	if err != nil {
 		return err
 	}
 	l.note(time.Time{}, 0)
 	// A repeat finds nothing to free if the first attempt freed it.
-	if a.OK || repeated && live {
+	if a.OK || repeated && left > 0 {
 		return nil
 	}
 	return ErrLost
@@ -70,10 +80,11 @@ func (l *Lease) note(asked time.Time, ttl time.Duration) {
 	l.asked, l.ttl = asked, ttl
 }
 
-func (l *Lease) live() bool {
+// left returns how long the lease is sure to last, and what it was last granted for.
+func (l *Lease) left() (left, ttl time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return time.Since(l.asked) < l.ttl
+	return l.ttl - time.Since(l.asked), l.ttl
 }
 
 // claim asks for the lock. A grant that was slow to arrive, as when a replica
@@ -105,7 +116,7 @@ func (l *Lease) call(ctx context.Context, req request) (a answer, repeated bool,
 		if req.Op == opWait {
 			req.Waited = time.Since(l.began)
 		}
-		a, err = l.ask.Call(ctx, l.keys, req)
+		a, err = l.locker.ask.Call(ctx, l.name, req)
 		if err != nil && repeats > 0 {
 			err = inDoubt(ctx, err)
 		}

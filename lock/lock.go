@@ -16,9 +16,11 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"time"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/addon"
 )
 
 var (
@@ -36,21 +38,23 @@ const (
 	// withdrawWait is how long a caller who has given up waits for the owner to
 	// hear of it.
 	withdrawWait = 100 * time.Millisecond
+	// releaseWait is how long Release waits if its context had ended before it began.
+	releaseWait = time.Second
 )
 
 // Locker takes locks by name. It is safe for concurrent use.
 type Locker struct {
-	ask *shoal.Func[request, answer]
+	ask      *addon.Func[request, answer]
+	unitless *addon.Warning
 }
 
-// New declares locks on n. Call it on every node, since any may own a lock. All
-// the Lockers of a cluster share one set of names.
+// New declares locks on n. All the Lockers of a cluster share one set of names.
 func New(n *shoal.Node) (*Locker, error) {
 	ask, err := declare(n)
 	if err != nil {
 		return nil, err
 	}
-	return &Locker{ask: ask}, nil
+	return &Locker{ask: ask, unitless: addon.NewWarning(n)}, nil
 }
 
 // Acquire waits for the lock, and holds it for ttl. Those who have waited longest
@@ -60,7 +64,7 @@ func New(n *shoal.Node) (*Locker, error) {
 // If it fails it gives back any grant that was on its way. Should the owner be out
 // of reach for that too, the grant ends after ttl.
 func (l *Locker) Acquire(ctx context.Context, name string, ttl time.Duration) (*Lease, error) {
-	if err := checkTTL(ttl); err != nil {
+	if err := l.checkTTL(name, ttl); err != nil {
 		return nil, err
 	}
 	if err := ctx.Err(); err != nil {
@@ -77,7 +81,7 @@ func (l *Locker) Acquire(ctx context.Context, name string, ttl time.Duration) (*
 // TryAcquire takes the lock for ttl if it is free and nobody is waiting for it,
 // and otherwise returns [ErrHeld].
 func (l *Locker) TryAcquire(ctx context.Context, name string, ttl time.Duration) (*Lease, error) {
-	if err := checkTTL(ttl); err != nil {
+	if err := l.checkTTL(name, ttl); err != nil {
 		return nil, err
 	}
 	lease := l.newLease(name)
@@ -95,7 +99,14 @@ func (l *Locker) TryAcquire(ctx context.Context, name string, ttl time.Duration)
 }
 
 func (l *Locker) newLease(name string) *Lease {
-	return &Lease{ask: l.ask, keys: []string{name}, holder: rand.Uint64(), began: time.Now()}
+	return &Lease{locker: l, name: strings.Clone(name), holder: rand.Uint64(), began: time.Now()}
+}
+
+func (l *Locker) checkTTL(name string, ttl time.Duration) error {
+	if ttl > 0 {
+		l.unitless.IfUnitless("lock: the ttl", ttl, "lock", name)
+	}
+	return checkTTL(ttl)
 }
 
 func checkTTL(ttl time.Duration) error {
@@ -124,10 +135,10 @@ func (l *Lease) wait(ctx context.Context, ttl time.Duration) error {
 			backoff, obstacle = firstBackoff, ErrHeld
 		case err == nil:
 			obstacle = ErrHeld
-			sleep(ctx, longestPark)
+			sleep(ctx, spread(longestPark))
 		case passing(err):
 			obstacle = err
-			sleep(ctx, backoff)
+			sleep(ctx, spread(backoff))
 			backoff = min(2*backoff, maxBackoff)
 		default:
 			return err
@@ -149,25 +160,53 @@ func passing(err error) bool {
 		errors.Is(err, shoal.ErrNoQuorum) || errors.Is(err, shoal.ErrNoReplicas) || errors.Is(err, context.DeadlineExceeded)
 }
 
-// sleep waits for between half of d and d, so that callers fall out of step.
-func sleep(ctx context.Context, d time.Duration) {
-	timer := time.NewTimer(d - rand.N(d/2))
+// spread returns between half of d and d, so that callers fall out of step.
+func spread(d time.Duration) time.Duration { return d - rand.N(d/2) }
+
+// sleep reports whether d passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
 	defer timer.Stop()
 	select {
 	case <-timer.C:
+		return true
 	case <-ctx.Done():
+		return false
 	}
 }
 
-// withdraw gives up a place in line, and any grant whose reply never came. The
-// call outlives ctx, but ends with its own timeout or with the node.
+// withdraw gives up a place in line, and any grant whose reply never came. What it
+// misses lapses.
 func (l *Lease) withdraw(ctx context.Context) {
-	done, finish := context.WithCancel(context.Background())
+	ctx, cancel := context.WithCancel(ctx)
+	cancel() // the caller has its answer already
+	_ = outlive(ctx, withdrawWait, func(ctx context.Context) error {
+		_, _, err := l.call(ctx, request{Op: opWithdraw})
+		return err
+	})
+}
+
+// outlive runs a call that cleans up, and so goes on when ctx ends, until
+// [shoal.Config.Timeout] or a distant deadline. It waits for the call until patience after ctx's end.
+func outlive(ctx context.Context, patience time.Duration, call func(context.Context) error) error {
+	detached, finish := context.WithoutCancel(ctx), func() {}
+	if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) > attemptTimeout {
+		detached, finish = context.WithDeadline(detached, deadline)
+	}
+	done := make(chan error, 1)
 	go func() {
 		defer finish()
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), attemptTimeout)
-		defer cancel()
-		_, _, _ = l.call(ctx, request{Op: opWithdraw}) // what it misses lapses
+		done <- call(detached)
 	}()
-	sleep(done, withdrawWait)
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+	}
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(patience):
+		return fmt.Errorf("%w (%w)", shoal.ErrUnknownOutcome, ctx.Err())
+	}
 }

@@ -1,13 +1,13 @@
 package lock
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/internal/addon"
+	"github.com/shoalcache/shoal/internal/codec"
 )
 
 // This file is what runs on a lock's owner.
@@ -46,70 +46,69 @@ type grant struct {
 }
 
 type owner struct {
-	grants *shoal.Cache[grant]
+	grants *codec.Codec[grant]
 	lobby  *lobby
 }
 
-func declare(n *shoal.Node) (*shoal.Func[request, answer], error) {
-	grants, err := shoal.NewCache[grant](n, declared, shoal.CacheConfig{Policy: evict.NoEviction, DisableNear: true})
+func declare(n *shoal.Node) (*addon.Func[request, answer], error) {
+	cache, err := addon.NewCache(n, declared, evict.NoEviction)
 	if err != nil {
 		return nil, err
 	}
-	return shoal.NewFunc(n, declared, owner{grants: grants, lobby: newLobby()}.serve)
+	grants, err := codec.For[grant](nil)
+	if err != nil {
+		return nil, err
+	}
+	return addon.NewFunc(cache, declared, owner{grants: grants, lobby: newLobby()}.serve)
 }
 
 // serve answers one request. It changes the lobby before its writes are
 // committed, which is safe because the lobby only decides who asks when: a waiter
 // that is woken or dropped in vain asks again.
-func (o owner) serve(tx *shoal.Tx, req request) (answer, error) {
-	raw, grants := addon.Of(tx), o.grants.In(tx)
-	name, now := raw.Keys()[0], time.Now()
-	g, err := grants.Get(name)
-	if err != nil && !errors.Is(err, shoal.ErrNotFound) {
-		return answer{}, err
+func (o owner) serve(e addon.Entry, req request) (_ answer, effect addon.Effect, err error) {
+	var g grant
+	if e.Found {
+		if g, err = o.grants.Decode(e.Value); err != nil {
+			return answer{}, effect, err
+		}
 	}
-	_, left, held := raw.Peek(declared, name)
-	mine := held && g.Holder == req.Holder
+	name, now, mine := e.Key, time.Now(), e.Found && g.Holder == req.Holder
 
 	switch req.Op {
 	case opTry, opWait:
-		if !mine && (held || !o.lobby.mayTake(name, req, now)) {
-			if req.Op == opTry {
-				return answer{}, nil
+		if !mine && (e.Found || !o.lobby.mayTake(name, req, now)) {
+			if req.Op == opWait {
+				effect.Wake, effect.Park = o.lobby.join(name, req, e.Left, now)
 			}
-			wake, d := o.lobby.join(name, req, left, now)
-			raw.Park(wake, d)
-			return answer{Queued: wake != nil}, nil
+			return answer{Queued: effect.Wake != nil}, effect, nil
 		}
 		if !mine {
-			g = grant{Holder: req.Holder, Token: raw.Token()}
+			g = grant{Holder: req.Holder, Token: e.Token()}
 		}
 	case opExtend:
 		if !mine {
-			return answer{}, nil
+			return answer{}, effect, nil
 		}
 	case opRelease, opWithdraw:
 		// Even with nothing to free, since this may repeat a release that the
 		// replicas have yet to get.
-		raw.WaitForCopies()
+		effect.WaitForCopies = true
 		if req.Op == opWithdraw {
 			o.lobby.bar(req.Holder, now)
 		}
 		if mine {
-			left, err = 0, grants.Delete(name)
-		} else {
-			err = nil
+			e.Left, effect.TTL = 0, -1
 		}
-		o.lobby.leave(name, req.Holder, left, now)
-		return answer{OK: mine}, err
+		o.lobby.leave(name, req.Holder, e.Left, now)
+		return answer{OK: mine}, effect, nil
 	default:
-		return answer{}, fmt.Errorf("lock: the lock's owner does not know request %d; finish the deploy", req.Op)
+		return answer{}, effect, fmt.Errorf("lock: the lock's owner does not know request %d; finish the deploy", req.Op)
 	}
 
 	if err := checkTTL(req.TTL); err != nil {
-		return answer{}, err
+		return answer{}, effect, err
 	}
-	raw.WaitForCopies()
 	o.lobby.leave(name, req.Holder, req.TTL, now)
-	return answer{OK: true, Token: g.Token}, grants.Set(name, g, shoal.WithTTL(req.TTL))
+	value, err := o.grants.Append(nil, g)
+	return answer{OK: true, Token: g.Token}, addon.Effect{TTL: req.TTL, Value: string(value), WaitForCopies: true}, err
 }

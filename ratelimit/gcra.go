@@ -3,43 +3,40 @@ package ratelimit
 import (
 	"encoding/binary"
 	"math"
-	"math/bits"
 	"time"
 )
 
 // This is the generic cell rate algorithm. A key's debt is the time until its
 // bucket is full again. It is counted in units of 1/rate of a nanosecond, so that
-// a call costs exactly per and nothing is ever rounded.
+// a token costs exactly per and nothing is ever rounded.
 
 // shape is a checked limit. Each field is positive, and fits an int64.
 type shape struct{ rate, per, burst uint64 }
 
+func (s shape) append(b []byte) []byte {
+	return binary.AppendUvarint(binary.AppendUvarint(binary.AppendUvarint(b, s.rate), s.per), s.burst)
+}
+
 func (s shape) encode() string {
-	return string(binary.AppendUvarint(binary.AppendUvarint(binary.AppendUvarint(nil, s.rate), s.per), s.burst))
+	var b [3 * binary.MaxVarintLen64]byte
+	return string(s.append(b[:0]))
 }
 
-func decodeShape(encoded string) (shape, bool) {
+// cutShape reads the shape that encoded starts with.
+func cutShape(encoded string) (_ shape, rest string, ok bool) {
 	var fields [3]uint64
-	rest := []byte(encoded)
 	for i := range fields {
-		v, n := binary.Uvarint(rest)
+		v, n := binary.Uvarint([]byte(encoded[:min(len(encoded), binary.MaxVarintLen64)]))
 		if n <= 0 || v == 0 || v > math.MaxInt64 {
-			return shape{}, false
+			return shape{}, "", false
 		}
-		fields[i], rest = v, rest[n:]
+		fields[i], encoded = v, encoded[n:]
 	}
-	return shape{fields[0], fields[1], fields[2]}, true
+	return shape{fields[0], fields[1], fields[2]}, encoded, true
 }
 
-// verdict is the tokens that remain, or else minus the time to wait for one.
-type verdict int64
-
-func (v verdict) result() Result {
-	if v < 0 {
-		return Result{RetryAfter: time.Duration(-v)}
-	}
-	return Result{Allowed: true, Remaining: int(v)}
-}
+// empty returns the debt of an empty bucket.
+func (s shape) empty() wide { return product(s.burst, s.per) }
 
 // longestTTL keeps deadlines well within what every clock can hold.
 const longestTTL = 100 * 365 * 24 * time.Hour
@@ -49,82 +46,65 @@ const longestTTL = 100 * 365 * 24 * time.Hour
 // nothing to wall clocks.
 type bucket struct {
 	ttl time.Duration
+	// under is the limit by which the debt is counted, or zero if that is not known.
+	under shape
 	// rest is the signed part of the debt that ttl cannot express: a fraction of
-	// a nanosecond, or what lies beyond longestTTL. It is usually zero, and empty.
-	rest string
+	// a nanosecond, or what lies beyond longestTTL.
+	rest wide
+	// excess is debt beyond an empty bucket's, run up under a limit with a larger
+	// burst. Only such a limit is held to it.
+	excess wide
 }
 
-// take spends a token of b's if it has one, and returns what b becomes.
-func (s shape) take(b bucket) (v verdict, next bucket, changed bool) {
-	debt := product(uint64(b.ttl), s.rate).plus(decodeWide(b.rest))
-	if debt.negative() {
-		debt = wide{}
+// A bucket's value is its limit, then its rest and its excess as far as they are
+// not zero. In version 1 it was just the rest, or nothing. That version takes a
+// value of any other length for a rest of zero, and so shares the buckets.
+
+func (b bucket) value() string {
+	var buf [3*binary.MaxVarintLen64 + 2*wideSize]byte
+	v := b.under.append(buf[:0])
+	if b.excess != (wide{}) {
+		v = b.excess.append(b.rest.append(v))
+	} else if b.rest != (wide{}) || len(v) == wideSize {
+		v = b.rest.append(v)
 	}
-	// Only a debt run up under another limit can be worse than an empty bucket.
-	empty := product(s.burst, s.per)
-	if changed = empty.minus(debt).negative(); changed {
-		debt = empty
+	return string(v)
+}
+
+func bucketOf(value string, ttl time.Duration) bucket {
+	b := bucket{ttl: ttl}
+	if len(value) != wideSize {
+		b.under, value, _ = cutShape(value)
 	}
-	after := debt.plus(wide{lo: s.per})
-	if spare := empty.minus(after); spare.negative() {
-		v = -verdict(after.minus(empty).overUp(s.rate))
+	b.rest, value = cutWide(value)
+	b.excess, _ = cutWide(value)
+	return b
+}
+
+// take spends n of b's tokens if it has that many, and returns what b becomes.
+// n is at most burst.
+func (s shape) take(b bucket, n uint64) (r Result, next bucket, changed bool) {
+	if b.under == (shape{}) {
+		b.under = s
+	}
+	owed := product(uint64(b.ttl), b.under.rate).plus(b.rest).atLeastZero()
+	debt, excess := owed.atMost(b.under.empty()), b.excess.atLeastZero()
+	// Even a refusal has the bucket refill by this limit from now on, so that its wait is true.
+	if changed = debt != owed || b.under != s; b.under != s {
+		spent := debt.plus(excess).atLeastZero().scaled(s.per, b.under.per)
+		debt = spent.atMost(s.empty())
+		excess = spent.minus(debt)
+	}
+	cost, spare := product(n, s.per), s.empty().minus(debt)
+	if short := cost.minus(spare); short.atLeastZero() != (wide{}) {
+		r.RetryAfter = time.Duration(min(short.overUp(s.rate), math.MaxInt64))
 	} else {
-		v, debt, changed = verdict(spare.over(s.per)), after, true
+		r.Allowed, changed = true, n > 0
+		debt, spare, excess = debt.plus(cost), spare.minus(cost), excess.minus(cost).atLeastZero()
 	}
-	if !changed {
-		return v, b, false
+	if r.Remaining = int(min(spare.over(s.per), math.MaxInt)); !changed {
+		return r, b, false
 	}
 	ttl := min(debt.overUp(s.rate), uint64(longestTTL))
-	return v, bucket{ttl: time.Duration(ttl), rest: debt.minus(product(ttl, s.rate)).encode()}, true
-}
-
-// wide is a 128-bit integer in two's complement. Products of two int64s, and
-// sums of two of those, fit it.
-type wide struct{ hi, lo uint64 }
-
-func product(a, b uint64) wide {
-	hi, lo := bits.Mul64(a, b)
-	return wide{hi, lo}
-}
-
-func (a wide) plus(b wide) wide {
-	lo, carry := bits.Add64(a.lo, b.lo, 0)
-	return wide{a.hi + b.hi + carry, lo}
-}
-
-func (a wide) minus(b wide) wide {
-	lo, borrow := bits.Sub64(a.lo, b.lo, 0)
-	return wide{a.hi - b.hi - borrow, lo}
-}
-
-func (a wide) negative() bool { return int64(a.hi) < 0 }
-
-// over divides, rounding down. A quotient that does not fit is the largest that does.
-func (a wide) over(d uint64) uint64 {
-	if a.hi >= d {
-		return math.MaxUint64
-	}
-	q, _ := bits.Div64(a.hi, a.lo, d)
-	return q
-}
-
-// overUp is over, rounding up.
-func (a wide) overUp(d uint64) uint64 { return a.plus(wide{lo: d - 1}).over(d) }
-
-func (a wide) encode() string {
-	if a == (wide{}) {
-		return ""
-	}
-	var b [16]byte
-	binary.BigEndian.PutUint64(b[:], a.hi)
-	binary.BigEndian.PutUint64(b[8:], a.lo)
-	return string(b[:])
-}
-
-func decodeWide(s string) wide {
-	if len(s) != 16 {
-		return wide{}
-	}
-	b := []byte(s)
-	return wide{binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])}
+	return r, bucket{ttl: time.Duration(ttl), under: s, rest: debt.minus(product(ttl, s.rate)), excess: excess}, true
 }

@@ -10,24 +10,31 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/shoalcache/shoal/internal/addon"
 )
 
 // model is a token bucket in exact fractions.
 type model struct{ tokens, burst, perNanosecond *big.Rat }
 
-func (m model) take(after time.Duration) Result {
-	one := big.NewRat(1, 1)
+func (m model) take(after time.Duration, n int64) (r Result) {
+	cost := big.NewRat(n, 1)
 	m.tokens.Add(m.tokens, new(big.Rat).Mul(m.perNanosecond, big.NewRat(int64(after), 1)))
 	if m.tokens.Cmp(m.burst) > 0 {
 		m.tokens.Set(m.burst)
 	}
-	if m.tokens.Cmp(one) >= 0 {
-		m.tokens.Sub(m.tokens, one)
-		return Result{Allowed: true, Remaining: int(new(big.Int).Div(m.tokens.Num(), m.tokens.Denom()).Int64())}
+	if r.Allowed = m.tokens.Cmp(cost) >= 0; r.Allowed {
+		m.tokens.Sub(m.tokens, cost)
+	} else {
+		early := new(big.Rat).Sub(m.tokens, cost)
+		early.Quo(early, m.perNanosecond) // negative, so that Div rounds the wait up
+		r.RetryAfter = math.MaxInt64
+		if wait := new(big.Int).Div(early.Num(), early.Denom()); wait.Neg(wait).IsInt64() {
+			r.RetryAfter = time.Duration(wait.Int64())
+		}
 	}
-	early := new(big.Rat).Sub(m.tokens, one)
-	early.Quo(early, m.perNanosecond) // negative, so that Div rounds the wait up
-	return Result{RetryAfter: -time.Duration(new(big.Int).Div(early.Num(), early.Denom()).Int64())}
+	r.Remaining = int(new(big.Int).Div(m.tokens.Num(), m.tokens.Denom()).Int64())
+	return r
 }
 
 func TestBucketAgreesWithExactFractions(t *testing.T) {
@@ -45,9 +52,13 @@ func TestBucketAgreesWithExactFractions(t *testing.T) {
 					if b.ttl -= step; b.ttl <= 0 {
 						b = bucket{}
 					}
-					var v verdict
-					v, b, _ = s.take(b)
-					require.Equal(t, m.take(step), v.result(), "%+v", s)
+					n := min([]int64{1, 1, 1, 0, 2, burst / 3, burst}[random.IntN(7)], burst)
+					r, next, changed := s.take(b, uint64(n))
+					require.Equal(t, m.take(step, n), r, "%+v", s)
+					if changed {
+						b = bucketOf(next.value(), next.ttl)
+						require.Equal(t, next, b)
+					}
 				}
 			}
 		}
@@ -60,24 +71,52 @@ func TestClientsAreKeyedByAddressOrNetwork(t *testing.T) {
 		"[::ffff:192.0.2.1]:80":    "192.0.2.1",
 		"[2001:db8:0:1:2::3]:80":   "2001:db8:0:1::/64",
 		"[fe80::1%eth0]:80":        "fe80::/64",
+		"192.0.2.1":                "192.0.2.1",
+		" 192.0.2.1 ":              "192.0.2.1",
+		"192.0.2.1:":               "192.0.2.1",
+		"::ffff:192.0.2.1":         "192.0.2.1",
+		"2001:db8:0:1:2::3":        "2001:db8:0:1::/64",
+		"[2001:DB8:0:1:2::3]":      "2001:db8:0:1::/64",
+		"2001:db8:0:1:2:3:4:5:80":  "2001:db8:0:1::/64",
+		"fe80::1%eth0":             "fe80::/64",
+		"client.test:50123":        "client.test",
 		"a socket with no address": "a socket with no address",
 	} {
 		assert.Equal(t, want, clientAddress(&http.Request{RemoteAddr: remote}))
 	}
 }
 
+func TestBucketsOfVersionOneAreJudgedByTheCallersLimit(t *testing.T) {
+	s := shape{3, 1e9, 3}
+	for value, want := range map[string]Result{
+		"": {RetryAfter: 1},
+		"\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff": {Allowed: true}, // a third of a nanosecond less
+	} {
+		r, _, _ := s.take(bucketOf(value, 666_666_667), 1)
+		assert.Equal(t, want, r)
+	}
+}
+
 func FuzzAnyLimitAndBucketGiveASaneAnswer(f *testing.F) {
-	f.Add(shape{3, 1e9, 5}.encode(), int64(1e9), wide{math.MaxUint64, math.MaxUint64}.encode())
-	f.Add(shape{math.MaxInt64, math.MaxInt64, math.MaxInt64}.encode(), int64(math.MaxInt64), wide{hi: 1 << 62}.encode())
+	most := shape{math.MaxInt64, math.MaxInt64, math.MaxInt64}
+	f.Add(shape{3, 1e9, 5}.encode(), int64(1e9), string(wide{math.MaxUint64, math.MaxUint64}.append(nil)))
+	f.Add(most.encode(), int64(math.MaxInt64), string(wide{hi: 1 << 62}.append(nil)))
+	f.Add(most.encode(), int64(math.MaxInt64), bucket{under: shape{1, 1, 1}, excess: wide{hi: 1 << 62}}.value())
+	f.Add(shape{1, 1, 1}.encode(), int64(1), bucket{under: most, rest: wide{hi: 1 << 62}, excess: wide{hi: 1 << 62}}.value())
+	f.Add(shape{1 << 21, 86400e9, 1 << 28}.encode(), int64(0), "") // as long as a rest
 	f.Add("\x80", int64(0), "")
-	f.Fuzz(func(t *testing.T, limit string, ttl int64, rest string) {
-		s, ok := decodeShape(limit)
+	f.Fuzz(func(t *testing.T, limit string, ttl int64, value string) {
+		s, _, ok := cutShape(limit)
 		if !ok {
 			return
 		}
-		v, next, changed := s.take(bucket{ttl: time.Duration(max(ttl, 0)), rest: rest})
+		v, effect, err := takeOne(addon.Entry{Value: value, Left: time.Duration(max(ttl, 0))}, s.encode())
+		require.NoError(t, err)
 		assert.Less(t, int64(v), int64(s.burst))
 		assert.GreaterOrEqual(t, int64(v), -int64(s.per))
-		assert.True(t, !changed || next.ttl > 0, "a TTL of zero would never expire")
+		if v >= 0 || effect != (addon.Effect{}) {
+			assert.Positive(t, effect.TTL)
+			assert.Equal(t, s, bucketOf(effect.Value, effect.TTL).under)
+		}
 	})
 }

@@ -8,8 +8,8 @@
 package ratelimit
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -17,8 +17,6 @@ import (
 	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/internal/addon"
 )
-
-const prefix = addon.Reserved + "ratelimit."
 
 // Limit allows Rate calls in each Per, evenly spaced, and Burst at once.
 type Limit struct {
@@ -31,22 +29,33 @@ type Limit struct {
 // Result is the answer to one call.
 type Result struct {
 	Allowed bool
-	// Remaining is how many more calls would be allowed right now.
+	// Remaining is how many tokens are left in the bucket.
 	Remaining int
-	// RetryAfter is how long a refused caller must wait for a token. It is zero
+	// RetryAfter is how long a refused caller must wait for its tokens. It is zero
 	// if the call was allowed.
 	RetryAfter time.Duration
 }
 
 // Limiter applies one limit to any number of keys. It is safe for concurrent use.
 type Limiter struct {
-	take  *shoal.Func[string, verdict]
-	limit string // encoded, as each call carries it
+	*buckets
+	shape   shape
+	encoded string // as each call carries it
 }
 
-// New declares a limiter on n. Declare it on every node, since any may own a key.
-// Limiters of one name share their buckets; if their limits differ, as in a
-// deploy, each call is judged by its caller's.
+// buckets is what a limiter shares with those that [Limiter.With] makes of it.
+type buckets struct {
+	name     string
+	cache    *addon.Cache
+	takeOne  *addon.Func[string, verdict]
+	takeMany *addon.Func[request, answer]
+
+	unitless, failedOpen *addon.Warning
+}
+
+// New declares a limiter on n. Limiters of one name share their buckets, on any
+// node. If their limits differ, as in a deploy, each call is judged by its caller's,
+// and the tokens that a key has spent stay spent.
 //
 // A limiter keeps up to 64 MiB of buckets on each node. A full bucket takes no
 // room, and when room runs out those nearest to full are forgotten first.
@@ -54,44 +63,80 @@ func New(n *shoal.Node, name string, limit Limit) (*Limiter, error) {
 	if longest := addon.MaxName - len(prefix); name == "" || len(name) > longest {
 		return nil, fmt.Errorf("ratelimit: the name has %d bytes; use 1 to %d", len(name), longest)
 	}
-	if limit.Burst == 0 {
-		limit.Burst = limit.Rate
+	s, err := limit.check()
+	if err != nil {
+		return nil, err
 	}
+	b := &buckets{name: name}
+	if b.cache, err = addon.NewCache(n, prefix+name, evict.VolatileTTL); err != nil {
+		return nil, err
+	}
+	if b.takeOne, err = addon.NewFunc(b.cache, prefix+name, takeOne); err != nil {
+		return nil, err
+	}
+	if b.takeMany, err = addon.NewFunc(b.cache, manyPrefix+name, takeMany); err != nil {
+		return nil, err
+	}
+	b.unitless, b.failedOpen = addon.NewWarning(n), addon.NewWarning(n)
+	return b.under(s), nil
+}
+
+func (limit Limit) check() (shape, error) {
 	if limit.Rate <= 0 || limit.Per <= 0 || limit.Burst < 0 {
-		return nil, fmt.Errorf("ratelimit: the limit is %+v; use a positive Rate and Per, and a positive Burst or 0 for Rate", limit)
+		return shape{}, fmt.Errorf("ratelimit: the limit is %+v; use a positive Rate and Per, and a positive Burst or 0 for Rate", limit)
 	}
-	name = prefix + name
-	cache, err := shoal.NewCache[string](n, name, shoal.CacheConfig{Policy: evict.VolatileTTL, DisableNear: true})
+	return shape{uint64(limit.Rate), uint64(limit.Per), uint64(cmp.Or(limit.Burst, limit.Rate))}, nil
+}
+
+func (b *buckets) under(s shape) *Limiter {
+	b.unitless.IfUnitless("ratelimit: Limit.Per", time.Duration(s.per), "limiter", b.name)
+	return &Limiter{buckets: b, shape: s, encoded: s.encode()}
+}
+
+// With returns a limiter that applies another limit to l's buckets, as for another
+// plan. A key that changes plans keeps the count of what it has spent. With is
+// cheap enough to call for each request.
+func (l *Limiter) With(limit Limit) (*Limiter, error) {
+	s, err := limit.check()
 	if err != nil {
 		return nil, err
 	}
-	take, err := shoal.NewFunc(n, name, func(tx *shoal.Tx, encoded string) (verdict, error) {
-		s, ok := decodeShape(encoded)
-		if !ok {
-			return 0, errors.New("ratelimit: the key's owner cannot read this limit; run releases of shoal that are at most one apart")
-		}
-		raw := addon.Of(tx)
-		key := raw.Keys()[0]
-		rest, ttl, _ := raw.Peek(name, key)
-		v, next, changed := s.take(bucket{ttl: ttl, rest: rest})
-		if !changed {
-			return v, nil
-		}
-		return v, cache.In(tx).Set(key, next.rest, shoal.WithTTL(next.ttl))
-	})
-	if err != nil {
-		return nil, err
-	}
-	return &Limiter{take: take, limit: shape{uint64(limit.Rate), uint64(limit.Per), uint64(limit.Burst)}.encode()}, nil
+	return l.under(s), nil
 }
 
 // Allow takes a token from key's bucket if there is one. A refusal is not an
 // error, and takes nothing. After [shoal.ErrUnknownOutcome] a token may have been
 // spent.
 func (l *Limiter) Allow(ctx context.Context, key string) (Result, error) {
-	v, err := l.take.Call(ctx, []string{key}, l.limit)
+	v, err := l.takeOne.Call(ctx, key, l.encoded)
 	if err != nil {
 		return Result{}, err
 	}
 	return v.result(), nil
+}
+
+// AllowN is [Limiter.Allow] for a call that costs n tokens: it takes all or none.
+// With n = 0 it only looks: the call is always allowed, and Remaining is the answer.
+// An n over Burst is an error, since no wait would help.
+func (l *Limiter) AllowN(ctx context.Context, key string, n int) (Result, error) {
+	if n < 0 || uint64(n) > l.shape.burst {
+		return Result{}, fmt.Errorf("ratelimit: a call cannot cost %d tokens; use 0 to the limit's Burst, which is %d", n, l.shape.burst)
+	} else if n == 1 {
+		return l.Allow(ctx, key)
+	}
+	a, err := l.takeMany.Call(ctx, key, request{Limit: l.encoded, Tokens: uint64(n)})
+	if err != nil {
+		return Result{}, err
+	}
+	return a.result(), nil
+}
+
+// Reset fills key's bucket, under every limit.
+func (l *Limiter) Reset(ctx context.Context, key string) error {
+	if short := shorten(key); short != key { // as the middleware names it
+		if err := l.cache.Delete(ctx, short); err != nil || len(key) > addon.MaxKey {
+			return err
+		}
+	}
+	return l.cache.Delete(ctx, key)
 }

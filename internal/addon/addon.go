@@ -3,11 +3,11 @@
 package addon
 
 import (
-	"time"
+	"reflect"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/engine"
 	"github.com/shoalcache/shoal/internal/proto"
-	"github.com/shoalcache/shoal/internal/shard"
 )
 
 const (
@@ -16,16 +16,12 @@ const (
 	Reserved = proto.Reserved
 	// MaxName is the length of the longest name of a cache or function.
 	MaxName = proto.MaxName
+	// MaxKey is the length of the longest key.
+	MaxKey = proto.MaxKey
 )
 
-// Tx is the rest of a function's access to its keys. [shard.Tx] describes the methods.
-type Tx interface {
-	Keys() []string
-	Peek(cache, key string) (value string, left time.Duration, ok bool)
-	Token() uint64
-	WaitForCopies()
-	Park(wake <-chan struct{}, d time.Duration)
+// Engine returns the engine of a node that [shoal.New] made. Reflection keeps the
+// way to it out of the public API.
+func Engine(n *shoal.Node) *engine.Engine {
+	return (*engine.Engine)(reflect.ValueOf(n).Elem().FieldByName("engine").UnsafePointer())
 }
-
-// Of returns the rest of tx.
-func Of(tx *shoal.Tx) Tx { return (*shard.Tx)(tx) }
