@@ -26,11 +26,11 @@ const (
 	hugeValue  = 32 << 20
 )
 
-// demand is what a surge's callers do.
-type demand uint8
+// Demand is what a surge's callers do.
+type Demand uint8
 
 const (
-	surgeWrites demand = iota // over more keys than fit
+	surgeWrites Demand = iota // over more keys than fit
 	surgeReads                // of keys that are all there
 	surgeLoads                // the same, by GetOrLoad
 	hugeWrites
@@ -45,7 +45,7 @@ type surgeTargets struct {
 }
 
 // Aim declares the cache for a demand.
-func (w *Worker) Aim(d demand, _ *None) (err error) {
+func (w *Worker) Aim(d Demand, _ *None) (err error) {
 	t, cfg := &surgeTargets{value: make([]byte, surgeValue), keys: 512}, shoal.CacheConfig{MaxBytes: surgeBudget, DisableNear: true}
 	switch d {
 	case surgeWrites:
@@ -72,7 +72,7 @@ func (w *Worker) Stock(None, *None) error {
 	})
 }
 
-func (t *surgeTargets) do(d demand, deadline time.Duration) (err error) {
+func (t *surgeTargets) do(d Demand, deadline time.Duration) (err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), deadline)
 	defer cancel()
 	switch key := keyName(rand.N(t.keys)); d {
@@ -92,7 +92,7 @@ func (t *surgeTargets) do(d demand, deadline time.Duration) (err error) {
 // Surge is load on one node: so many callers who each wait for their reply, or
 // else so many calls a second, however the earlier ones fare.
 type Surge struct {
-	Demand        demand
+	Demand        Demand
 	Callers       int
 	Rate          float64
 	For, Deadline time.Duration
@@ -179,7 +179,7 @@ func surge(ps []*process, s Surge) (sum Toll, tolls []Toll, err error) {
 }
 
 // stock starts three members with little other traffic, and fills the surge's cache.
-func (d demand) stock(c *cluster) error {
+func (d Demand) stock(c *cluster) error {
 	c.spec.Rate = 100
 	return steps(
 		func() error { return c.warm(3) },
@@ -190,7 +190,7 @@ func (d demand) stock(c *cluster) error {
 }
 
 // openLoop finds the cluster's peak, and then offers a multiple of it.
-func (d demand) openLoop(times float64) func(*cluster, *findings) error {
+func (d Demand) openLoop(times float64) func(*cluster, *findings) error {
 	return func(c *cluster, f *findings) error {
 		if err := d.stock(c); err != nil {
 			return err
