@@ -48,7 +48,7 @@ func (c *Cache) readMany(call *call, keys []string, mode proto.ReadMode) ([]shar
 		key:    func(i int) string { return keys[i] },
 		done:   func(i int) bool { return state[i].done },
 		header: c.Local.ID.Append,
-		encode: func(request []byte, i int) []byte {
+		encode: func(request []byte, _ *shard.Link, i int) []byte {
 			state[i].Asking = n.Ask(c.Local, slot.RangeOf(keys[i]), keys[i], mode)
 			return state[i].Append(request)
 		},
@@ -111,6 +111,21 @@ func Unreachable(err error) bool {
 // writeMany returns a result for each mutation, even with an error.
 func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, error) {
 	results := make([]proto.Result, len(ms))
+	stamp := func(m *proto.Mutation, to *shard.Link) {
+		if m.Kind.NeedsID() && (to != nil || m.Resent) {
+			c.node.Stamp(slot.RangeOf(m.Key), &m.Delivery, to, call.now())
+		}
+	}
+	delivered := func(m *proto.Mutation) {
+		if m.ID != 0 {
+			c.node.Delivered(slot.RangeOf(m.Key), &m.Delivery)
+		}
+	}
+	defer func() {
+		for i := range ms {
+			delivered(&ms[i])
+		}
+	}()
 	return results, call.scatter(len(ms), &batch{
 		op:  proto.OpWrite,
 		key: func(i int) string { return ms[i].Key },
@@ -118,10 +133,14 @@ func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, erro
 			return !call.again(results[i].Status) || ms[i].Kind == proto.Fill && results[i].Status != proto.Retry
 		},
 		header: func(request []byte) []byte { return c.writeHeader(request, call) },
-		encode: func(request []byte, i int) []byte { return append(appendMutation(request, &ms[i]), ms[i].Value...) },
+		encode: func(request []byte, to *shard.Link, i int) []byte {
+			stamp(&ms[i], to)
+			return append(ms[i].AppendHead(request), ms[i].Value...)
+		},
 		local: func(indexes []int) {
 			writes := make([]shard.Write, len(indexes))
 			for at, i := range indexes {
+				stamp(&ms[i], nil)
 				writes[at].Mutation, writes[at].Cache = ms[i], c.Local
 			}
 			c.node.ApplyAll(call.ctx, call.deadline, writes)
@@ -131,7 +150,9 @@ func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, erro
 		},
 		remote: func(_ *shard.Link, indexes []int, in proto.Reader, err error) {
 			for _, i := range indexes {
-				results[i], ms[i].Resent = in.Result(), ms[i].Resent || errors.Is(err, proto.ErrLost)
+				if results[i], ms[i].Resent = in.Result(), ms[i].Resent || errors.Is(err, proto.ErrLost); !ms[i].Resent {
+					delivered(&ms[i])
+				}
 			}
 		},
 	})

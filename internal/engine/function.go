@@ -49,63 +49,51 @@ func (fs *functions) declare(f *Function, errs []error) (*Function, error) {
 	return f, nil
 }
 
-// Call runs the function on the keys' owner, at most once.
+// Call runs the function on the keys' owner. It is committed at most once.
 func (f *Function) Call(ctx context.Context, keys []string, arg string, o proto.Options) (string, error) {
 	if err := proto.CheckCallKeys(keys); err != nil {
 		return "", err
 	}
-	id, call := slot.RangeOf(keys[0]), f.begin(ctx)
+	call, q := f.begin(ctx), proto.Call{Function: f.name, Options: o, Keys: keys, Arg: arg}
 	defer call.end(meter.OpCall, f.name, keys[0])
-	for {
-		l, err := call.locate(id)
-		if err != nil {
-			return "", err
-		}
-		var st proto.Status
-		var result string
+	var result string
+	st, err := call.deliver(slot.RangeOf(keys[0]), &q.Delivery, delivering{identified: true, replicas: o.Replicas}, func(l *shard.Link) (st proto.Status) {
 		if l == nil {
-			st, result, err = f.callHere(&call, keys, arg, o)
+			st, result = f.callHere(&call, &q)
 		} else {
-			st, result, err = f.callThere(&call, l, keys, arg, o)
+			st, result = f.callThere(&call, l, &q)
 		}
-		switch {
-		case err != nil:
-			return "", err
-		case st == proto.OK:
-			return result, nil
-		case st == proto.Failed:
-			return "", f.errs.Decode(result)
-		case !call.again(st):
-			return "", call.outcome(st)
-		}
-		if err := call.pause(); err != nil {
-			return "", err
-		}
+		return st
+	})
+	switch {
+	case st == proto.Failed:
+		return "", f.errs.Decode(result)
+	case err != nil:
+		return "", err
 	}
+	return result, nil
 }
 
-func (f *Function) callHere(call *call, keys []string, arg string, o proto.Options) (proto.Status, string, error) {
-	j := &job{fn: f, arg: arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true}
-	j.id = j.tx.Init(f.node, append(j.oneKey[:0], keys...), o)
+func (f *Function) callHere(call *call, q *proto.Call) (proto.Status, string) {
+	j := &job{fn: f, arg: q.Arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true}
+	j.id = j.tx.Init(f.node, append(j.oneKey[:0], q.Keys...), q.Options)
+	j.tx.Deliver(q.Delivery, nil)
 	if j.submit(); j.done == nil || f.run.Await(call.ctx, call.deadline, j.done) {
-		return j.status, j.result, nil
+		return j.status, j.result
 	}
-	if j.abort() {
-		return 0, "", call.failure()
-	}
-	return 0, "", call.unknown()
+	q.Resent = !j.abort() || q.Resent
+	return proto.Retry, ""
 }
 
-func (f *Function) callThere(call *call, l *shard.Link, keys []string, arg string, o proto.Options) (proto.Status, string, error) {
+func (f *Function) callThere(call *call, l *shard.Link, q *proto.Call) (proto.Status, string) {
 	var buf [160]byte
-	q := proto.Call{Allowed: call.allowance(), Function: f.name, Options: o, Keys: keys}
-	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, q.AppendHead(buf[:0]), arg)
-	if errors.Is(err, proto.ErrLost) {
-		return 0, "", call.unknown()
-	} else if err != nil {
-		return proto.Retry, "", nil
+	q.Allowed = call.allowance()
+	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, q.AppendHead(buf[:0]), q.Arg)
+	if err != nil {
+		q.Resent = q.Resent || errors.Is(err, proto.ErrLost)
+		return proto.Retry, ""
 	}
 	defer resp.Release()
 	in := proto.NewReader(resp.Bytes())
-	return in.Status(), string(in.Rest()), nil
+	return in.Status(), string(in.Rest())
 }

@@ -91,6 +91,8 @@ func (j *job) Run() {
 	switch j.tx.Begin(j.deadline) {
 	case shard.Running:
 		j.invoke()
+	case shard.Repeated:
+		j.aside(j.conclude)
 	case shard.MustQueue:
 		j.aside(func() {
 			if j.tx.Queue(j.ctx, j.deadline) {
@@ -131,23 +133,17 @@ func (j *job) returned(st proto.Status, result string) {
 	if took := now.Sub(j.tx.Began()); took > slowFunction {
 		j.fn.report("shoal: a slow function is holding up its shard", "took", took.String())
 	}
-	if j.tx.Commit(st, now) {
-		j.conclude(st, result)
-		return
+	if j.tx.Commit(st, result, now) {
+		j.finish(j.tx.Outcome())
+	} else {
+		j.aside(j.conclude)
 	}
-	j.aside(func() {
-		j.tx.Finish(j.ctx, j.deadline)
-		j.conclude(st, result)
-	})
 }
 
-// conclude answers with what the function returned, if committing went well.
-func (j *job) conclude(returned proto.Status, result string) {
-	st := j.tx.Outcome()
-	if st != returned {
-		result = ""
-	}
-	j.finish(st, result)
+// conclude waits for whatever the commit has to, and answers.
+func (j *job) conclude() {
+	j.tx.Finish(j.ctx, j.deadline)
+	j.finish(j.tx.Outcome())
 }
 
 // finish is called exactly once for each job.

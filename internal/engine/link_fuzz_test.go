@@ -152,7 +152,7 @@ func seedScripts(tb testing.TB) []script {
 
 	calls := script{}.request(proto.OpRead, proto.Read{Key: fuzzedKey}.Append(cache.Append(nil)))
 	for kind := range proto.AbandonLoad + 1 {
-		m := proto.Mutation{Kind: kind, Key: fuzzedKey, Value: "1", TTL: time.Minute, Number: 1, ID: uint64(kind) + 1}
+		m := proto.Mutation{Kind: kind, Key: fuzzedKey, Value: "1", TTL: time.Minute, Number: 1, Delivery: proto.Delivery{ID: uint64(kind) + 1}}
 		calls = calls.request(proto.OpWrite, append(m.AppendHead(proto.WriteHeader{Cache: cache, Allowed: time.Second}.Append(nil)), m.Value...))
 	}
 	call := proto.Call{Allowed: time.Second, Function: "set", Keys: []string{fuzzedKey}}

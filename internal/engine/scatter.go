@@ -26,7 +26,7 @@ type batch struct {
 	op     proto.Op
 	key    func(i int) string
 	header func(request []byte) []byte
-	encode func(request []byte, i int) []byte
+	encode func(request []byte, to *shard.Link, i int) []byte
 	local  func(indexes []int)
 	remote func(l *shard.Link, indexes []int, in proto.Reader, err error)
 	done   func(i int) bool
@@ -83,7 +83,7 @@ func (c *call) round(pending []int, b *batch) {
 			shares = append(shares, share{link: l, indexes: make([]int, 0, guess), request: b.header(make([]byte, 0, 16*guess))})
 		}
 		if s := &shares[at]; len(s.request) < maxBatchMessage {
-			s.indexes, s.request = append(s.indexes, i), b.encode(s.request, i)
+			s.indexes, s.request = append(s.indexes, i), b.encode(s.request, l, i)
 		}
 	}
 	started := shares[:0]

@@ -157,6 +157,7 @@ func (h *handler) serveCall(body []byte, reply wire.Reply) {
 		return
 	}
 	j.fn, j.arg, j.deadline = h.functions.get(q.Function), q.Arg, n.Within(q.Allowed)
+	j.tx.Deliver(q.Delivery, h.link)
 	switch j.id = j.tx.Init(n, q.Keys, q.Options); {
 	case !n.Owns(j.id):
 		j.finish(proto.Retry, "")

@@ -3,7 +3,6 @@ package engine
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
@@ -35,43 +34,24 @@ func (c *Cache) Write(ctx context.Context, m *proto.Mutation) (proto.Result, err
 	return w.Result, err
 }
 
-// write takes w to its owner, again and again if need be, and leaves the result in it.
-func (c *Cache) write(call *call, id slot.Range, w *shard.Write) error {
-	for {
-		w.Result.Status = proto.Retry
-		l, err := call.locate(id)
-		switch {
-		case err != nil:
-		case l == nil:
+// write takes w to its owner, and leaves the result in it.
+func (c *Cache) write(call *call, id slot.Range, w *shard.Write) (err error) {
+	how := delivering{identified: w.Kind.NeedsID(), repeatable: w.Kind.Repeatable(), replicas: w.Replicas}
+	w.Result.Status, err = call.deliver(id, &w.Delivery, how, func(l *shard.Link) proto.Status {
+		if l == nil {
 			c.node.Apply(call.ctx, call.deadline, id, w)
-		default:
+		} else {
 			w.Result = c.writeTo(call, l, id, &w.Mutation)
 		}
-		switch {
-		case w.Resent && !w.Kind.Repeatable():
-			return call.unknown()
-		case err != nil:
-		case !call.again(w.Result.Status):
-			if err = call.outcome(w.Result.Status); err == nil {
-				return nil
-			}
-		default:
-			if err = call.pause(); err == nil {
-				continue
-			}
-		}
-		// An error that says "nothing was applied" is untrue if an earlier attempt was lost.
-		if w.Resent && w.Result.Status != proto.Miss && !errors.Is(err, proto.ErrUnknownOutcome) {
-			return call.unknown()
-		}
-		return err
-	}
+		return w.Result.Status
+	})
+	return err
 }
 
 func (c *Cache) writeTo(call *call, l *shard.Link, id slot.Range, m *proto.Mutation) (res proto.Result) {
 	asking := c.node.BeginWrite(c.Local, id, m)
 	var buf [160]byte
-	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpWrite, appendMutation(c.writeHeader(buf[:0], call), m), m.Value)
+	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpWrite, m.AppendHead(c.writeHeader(buf[:0], call)), m.Value)
 	if err == nil {
 		in := proto.NewReader(resp.Bytes())
 		res = in.Result()
@@ -87,12 +67,4 @@ func (c *Cache) writeTo(call *call, l *shard.Link, id slot.Range, m *proto.Mutat
 
 func (c *Cache) writeHeader(b []byte, call *call) []byte {
 	return proto.WriteHeader{Cache: c.Local.ID, Allowed: call.allowance()}.Append(b)
-}
-
-// appendMutation encodes m up to its value, with an id if it needs one.
-func appendMutation(b []byte, m *proto.Mutation) []byte {
-	if m.ID == 0 && m.Kind.NeedsID() {
-		m.ID = rand.Uint64()
-	}
-	return m.AppendHead(b)
 }

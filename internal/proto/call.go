@@ -25,12 +25,24 @@ type Call struct {
 	Options  Options
 	Keys     []string
 	Arg      string
+	Delivery // sent only if Tracked
 }
+
+const (
+	callHasTTL = 1 << iota
+	callKeepTTL
+	callTracked
+	callResent
+)
 
 // AppendHead encodes c up to its argument, which must follow.
 func (c *Call) AppendHead(b []byte) []byte {
 	o := c.Options
-	b = append(appendText(appendVarint(b, c.Allowed), c.Function), bit(o.HasTTL, 1)|bit(o.KeepTTL, 2))
+	b = append(appendText(appendVarint(b, c.Allowed), c.Function), bit(o.HasTTL, callHasTTL)|bit(o.KeepTTL, callKeepTTL)|
+		bit(c.Tracked, callTracked)|bit(c.Resent, callResent))
+	if c.Tracked {
+		b = appendVarint(appendU64(b, c.ID), c.Age)
+	}
 	b = appendUvarint(appendUvarint(appendVarint(b, o.TTL), min(o.Replicas, maxReplicas)), len(c.Keys))
 	for _, key := range c.Keys {
 		b = appendText(b, key)
@@ -42,7 +54,10 @@ func (c *Call) AppendHead(b []byte) []byte {
 func (r *Reader) Call(keys []string) Call {
 	c := Call{Allowed: r.duration(), Function: r.text(MaxName), Keys: keys}
 	flags := r.u8()
-	c.Options = Options{HasTTL: flags&1 != 0, KeepTTL: flags&2 != 0, TTL: r.duration(), Replicas: r.upTo(maxReplicas)}
+	if flags&callTracked != 0 {
+		c.Delivery = Delivery{Tracked: true, Resent: flags&callResent != 0, ID: r.u64(), Age: max(r.duration(), 0)}
+	}
+	c.Options = Options{HasTTL: flags&callHasTTL != 0, KeepTTL: flags&callKeepTTL != 0, TTL: r.duration(), Replicas: r.upTo(maxReplicas)}
 	for n := r.upTo(MaxCallKeys); len(c.Keys) < n && !r.bad; {
 		c.Keys = append(c.Keys, r.key())
 	}

@@ -372,10 +372,10 @@ func binarySamples() []sample {
 	refill := Refill{Invalidations: 1<<32 | 303, Asked: 304e9}
 
 	return []sample{
-		write("write/put", Mutation{Kind: Put, ID: id}),
+		write("write/put", Mutation{Kind: Put, Delivery: Delivery{ID: id}}),
 		write("write/put-if-absent", Mutation{Kind: PutIfAbsent}),
-		write("write/remove", Mutation{Kind: Remove, ID: id}),
-		write("write/expire", Mutation{Kind: Expire, ID: id}),
+		write("write/remove", Mutation{Kind: Remove, Delivery: Delivery{ID: id}}),
+		write("write/expire", Mutation{Kind: Expire, Delivery: Delivery{ID: id}}),
 		write("write/add", Mutation{Kind: Add, Number: -305}),
 		write("write/swap", Mutation{Kind: Swap, Expect: 306, Ticket: 307}),
 		write("write/latch", Mutation{Kind: Latch, Ticket: 307, Number: 308}),
@@ -386,11 +386,11 @@ func binarySamples() []sample {
 		write("write/abandon-load", Mutation{Kind: AbandonLoad, Expect: 306, Number: 1}),
 		write("write/flag-keep-ttl", Mutation{Kind: PutIfAbsent, KeepTTL: true}),
 		write("write/flag-absent", Mutation{Kind: PutIfAbsent, Absent: true}),
-		write("write/flag-resent", Mutation{Kind: PutIfAbsent, Resent: true}),
+		write("write/flag-resent", Mutation{Kind: PutIfAbsent, Delivery: Delivery{Resent: true}}),
 		write("write/flag-released", Mutation{Kind: PutIfAbsent, Released: true}),
 		write("write/flag-refill", Mutation{Kind: PutIfAbsent, Refill: true}),
 		write("write/everything", Mutation{
-			Kind: Fill, KeepTTL: true, Absent: true, Resent: true, Released: true, Refill: true, ID: id,
+			Kind: Fill, KeepTTL: true, Absent: true, Released: true, Refill: true, Delivery: Delivery{ID: id, Resent: true},
 			Grace: 309, LoadTime: 310, Number: -305, Replicas: 3, Expect: 306, Ticket: 307,
 		}),
 		row("write/result", resultFormat.of(Result{Status: Refused, Number: -311})),

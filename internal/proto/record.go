@@ -27,14 +27,17 @@ func (k RecordKind) hasNote() bool { return k == RecordNote || k == RecordBegin 
 // Record is one step of a range's log or snapshot. Replicas and the disk receive
 // the same records, whose layout is in docs/disk-format.md.
 type Record struct {
-	Kind   RecordKind
-	Range  slot.Range
-	Offset replicate.Offset
-	ID     uint64     // of the caller's mutation, or zero
-	Logged clock.Time // on this node; it is not encoded
-	First  Change     // the usual single change needs no slice
-	Rest   []Change
-	Note   *Note
+	Kind     RecordKind
+	Tracked  bool // it has a Receipt
+	Range    slot.Range
+	Offset   replicate.Offset
+	ID       uint64     // of the caller's mutation, or zero
+	Logged   clock.Time // on this node; it is not encoded
+	First    Change     // the usual single change needs no slice
+	Rest     []Change
+	Note     *Note
+	Receipt  Receipt
+	Receipts *Receipts // of a RecordBegin
 }
 
 // Change puts Entry, or removes Key if Entry is nil.
@@ -80,7 +83,7 @@ func (rec *Record) CloneKeys() {
 
 // Size returns roughly how much memory the record keeps alive.
 func (rec *Record) Size() int64 {
-	n := int64(128)
+	n := int64(160 + len(rec.Receipt.Text))
 	for ch := range rec.Changes {
 		n += int64(ch.Size())
 	}

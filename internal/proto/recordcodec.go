@@ -10,7 +10,11 @@ import (
 	"github.com/shoalcache/shoal/replicate"
 )
 
-const recordHasID = 1 << 7 // in the kind's byte
+// The flags in the byte of a record's kind.
+const (
+	recordHasID      = 1 << 7
+	recordHasReceipt = 1 << 6 // in wire 2, and never on disk
+)
 
 const (
 	changePut = 1 << iota
@@ -24,13 +28,20 @@ const (
 type RecordCodec struct {
 	notes  *codec.Codec[Note]
 	layout func(CacheID) (boxed, known bool)
+	wire   int // the version of the link that it encodes for, or zero for the disk
 }
 
 // NewRecordCodec returns a codec that asks layout whether it knows a cache, and
 // whether that cache's entries have room for a decoded form.
 func NewRecordCodec(layout func(CacheID) (boxed, known bool)) (RecordCodec, error) {
 	notes, err := codec.For[Note](nil)
-	return RecordCodec{notes, layout}, err
+	return RecordCodec{notes: notes, layout: layout}, err
+}
+
+// ForWire returns a codec that encodes for a link, and leaves out what its version lacks.
+func (c RecordCodec) ForWire(version int) RecordCodec {
+	c.wire = version
+	return c
 }
 
 // Append encodes rec.
@@ -41,10 +52,16 @@ func (c RecordCodec) Append(b []byte, rec *Record, shift int64) []byte {
 
 // AppendHead is Append, but leaves out the last value and returns it instead.
 func (c RecordCodec) AppendHead(b []byte, rec *Record, shift int64) (_ []byte, tail string) {
-	b = append(b, byte(rec.Kind)|bit(rec.ID != 0, recordHasID))
+	receipt := (rec.Tracked || rec.Receipts != nil) && c.wire >= Wire2
+	b = append(b, byte(rec.Kind)|bit(rec.ID != 0, recordHasID)|bit(receipt, recordHasReceipt))
 	b = appendUvarint(AppendRange(b, rec.Range), rec.Offset)
 	if rec.ID != 0 {
 		b = appendU64(b, rec.ID)
+	}
+	if receipt && rec.Kind == RecordBegin {
+		b = rec.Receipts.append(b)
+	} else if receipt {
+		b = rec.Receipt.append(b)
 	}
 	if rec.Kind.hasNote() {
 		text, err := c.notes.Append(nil, *rec.Note)
@@ -84,9 +101,14 @@ func appendChange(b []byte, ch *Change, shift int64) (_ []byte, value string) {
 // of removals point into the reader's buffer.
 func (c RecordCodec) Read(in *Reader, rec *Record, shift int64) error {
 	kind := in.u8()
-	*rec = Record{Kind: RecordKind(kind &^ recordHasID), Range: in.Range(), Offset: replicate.Offset(in.uvarint())}
+	*rec = Record{Kind: RecordKind(kind &^ (recordHasID | recordHasReceipt)), Range: in.Range(), Offset: replicate.Offset(in.uvarint())}
 	if kind&recordHasID != 0 {
 		rec.ID = in.u64()
+	}
+	if receipt := kind&recordHasReceipt != 0; receipt && rec.Kind == RecordBegin {
+		rec.Receipts = in.receipts()
+	} else if receipt {
+		rec.Tracked, rec.Receipt = true, in.receipt()
 	}
 	if rec.Kind.hasNote() {
 		n, err := c.notes.Decode(in.value())

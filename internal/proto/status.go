@@ -23,8 +23,9 @@ const (
 	Overflow
 	Undecodable
 	UnknownFunc
-	Failed // the function returned an error
-	Alone  // applied, but a lone node has no replica to wait for
+	Failed    // the function returned an error
+	Alone     // applied, but a lone node has no replica to wait for
+	Forgotten // an earlier attempt may have been applied
 )
 
 // Err returns the caller's error for a final status.
@@ -44,6 +45,8 @@ func (s Status) Err() error {
 		return fmt.Errorf("%w (too few replicas acknowledged it: %w)", ErrUnknownOutcome, context.DeadlineExceeded)
 	case Alone:
 		return fmt.Errorf("%w (it was applied, but a node with no Addr has no replica for WaitReplicas to wait for)", ErrUnknownOutcome)
+	case Forgotten:
+		return fmt.Errorf("%w (its reply was lost, and its owner no longer has the result)", ErrUnknownOutcome)
 	case Unsaved:
 		return fmt.Errorf("%w (its owner could not save it; check the disk under Config.Dir)", ErrUnknownOutcome)
 	case Overflow:

@@ -37,18 +37,18 @@ const (
 	kinds
 )
 
-// Repeatable reports whether a mutation whose reply was lost may be sent again.
+// Repeatable reports whether a mutation whose reply was lost may be sent again to an
+// owner that keeps no [Receipt].
 func (k Kind) Repeatable() bool { return k != PutIfAbsent && k != Add && k != Swap }
 
 // NeedsID reports whether the owner must be able to tell a repeat from a new mutation.
-func (k Kind) NeedsID() bool { return k == Put || k == Remove || k == Expire }
+func (k Kind) NeedsID() bool { return k == Put || k == Remove || k == Expire || !k.Repeatable() }
 
 // Mutation is one operation on one key.
 type Mutation struct {
 	Kind     Kind
 	KeepTTL  bool
 	Absent   bool // store a remembered miss
-	Resent   bool // it has been sent before, and may have been applied
 	Released bool // the sender has given up its near copy
 	Refill   bool // and wants a lease on the new value
 
@@ -58,7 +58,7 @@ type Mutation struct {
 	Replicas       int // how many must acknowledge it
 	Number         int64
 	Expect, Ticket uint64
-	ID             uint64 // the same in each repeat, or zero
+	Delivery
 }
 
 // Plain reports whether m does not depend on what its key holds.
@@ -77,13 +77,19 @@ const (
 	writeHasID
 	writeHasMore // the fields that a plain Set leaves at zero
 	writeRefill
+	writeExtended // a second byte of flags follows, in wire 2
 )
+
+const writeTracked = 1 // in the second byte
 
 // AppendHead encodes m up to its value, which must follow.
 func (m *Mutation) AppendHead(b []byte) []byte {
 	more := m.Grace != 0 || m.LoadTime != 0 || m.Number != 0 || m.Replicas != 0 || m.Expect != 0 || m.Ticket != 0
 	b = append(b, byte(m.Kind), bit(m.KeepTTL, writeKeepTTL)|bit(m.Absent, writeAbsent)|bit(m.Resent, writeResent)|
-		bit(m.Released, writeReleased)|bit(m.Refill, writeRefill)|bit(m.ID != 0, writeHasID)|bit(more, writeHasMore))
+		bit(m.Released, writeReleased)|bit(m.Refill, writeRefill)|bit(m.ID != 0, writeHasID)|bit(more, writeHasMore)|bit(m.Tracked, writeExtended))
+	if m.Tracked {
+		b = appendVarint(append(b, writeTracked), m.Age)
+	}
 	if m.ID != 0 {
 		b = appendU64(b, m.ID)
 	}
@@ -99,7 +105,14 @@ func (r *Reader) Mutation() Mutation {
 	kind, flags := Kind(r.u8()), r.u8()
 	m := Mutation{
 		Kind: kind, KeepTTL: flags&writeKeepTTL != 0, Absent: flags&writeAbsent != 0,
-		Resent: flags&writeResent != 0, Released: flags&writeReleased != 0, Refill: flags&writeRefill != 0,
+		Released: flags&writeReleased != 0, Refill: flags&writeRefill != 0, Delivery: Delivery{Resent: flags&writeResent != 0},
+	}
+	var extended uint8
+	if flags&writeExtended != 0 {
+		extended = r.u8()
+	}
+	if m.Tracked = extended&writeTracked != 0; m.Tracked {
+		m.Age = max(r.duration(), 0)
 	}
 	if flags&writeHasID != 0 {
 		m.ID = r.u64()

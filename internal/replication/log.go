@@ -29,6 +29,7 @@ type Log struct {
 	preparedAt    clock.Time        // for the first recovery round since then, or zero
 	dirty         replicate.Journal // keys changed since copies fell out of reach
 	markedAt      clock.Time        // when the oldest mark in dirty was made, roughly
+	Receipts      Receipts
 	recent        *mutationIDs
 	inherited     *mutationIDs // recent, as it was at the last failover
 	lone          bool
@@ -53,7 +54,7 @@ func (g *Log) LastWrite() clock.Time { return g.lastWrite }
 // Found starts an empty copy.
 func (g *Log) Found(h lineage.History, now clock.Time) {
 	// The mark is for a copy with a past, which may yet turn up.
-	g.Restore(&proto.Head{At: lineage.Position{History: h, Offset: h.Current().Start}, Marks: []replicate.Mark{{}}}, now)
+	g.Restore(&proto.Head{At: lineage.Position{History: h, Offset: h.Current().Start}, Marks: []replicate.Mark{{}}}, new(proto.Receipts), now)
 }
 
 // Head describes the copy, for the start of a snapshot.
@@ -62,8 +63,9 @@ func (g *Log) Head(now clock.Time) *proto.Head {
 }
 
 // Restore starts a copy from the head of a snapshot.
-func (g *Log) Restore(h *proto.Head, now clock.Time) {
+func (g *Log) Restore(h *proto.Head, receipts *proto.Receipts, now clock.Time) {
 	g.Reset()
+	g.Receipts.restore(receipts, now)
 	g.at, g.lastWrite, g.timelineBegan = h.At, now-clock.Time(h.Idle), now-clock.Time(h.Age)
 	for _, m := range h.Marks {
 		g.mark(m, now)
@@ -89,7 +91,9 @@ func (g *Log) Advance(rec *proto.Record, now clock.Time) {
 				g.dirty.Record(ch.Fingerprint())
 			}
 		}
-		if rec.ID != 0 {
+		if rec.Tracked {
+			g.Receipts.keep(receipt{proto.IDReceipt{ID: rec.ID, Receipt: rec.Receipt}, now})
+		} else if rec.ID != 0 {
 			g.recent = g.recent.with(rec.ID)
 		}
 	case proto.RecordNote:
@@ -136,8 +140,18 @@ func (g *Log) Fork(id uint64, cause lineage.Cause, epoch uint32, now clock.Time)
 	return proto.Record{Kind: proto.RecordNote, Offset: max(t.Start, g.at.Offset+1), Note: n}
 }
 
-// Applied reports whether a mutation is among the latest that the copy has applied.
-func (g *Log) Applied(id uint64) bool { return g.recent.has(id) || g.inherited.has(id) }
+// Find says what became of a write's earlier attempts, none of which was sent before
+// a time. Of one that is not tracked it knows only whether it is among the latest.
+func (g *Log) Find(d *proto.Delivery, sent clock.Time) (proto.Receipt, Past) {
+	rc, past := g.Receipts.find(d.ID, sent)
+	switch {
+	case d.Tracked:
+		return rc, past
+	case past == Applied || g.recent.has(d.ID) || g.inherited.has(d.ID):
+		return rc, Applied
+	}
+	return rc, NotApplied
+}
 
 // DivergentKeys lists what this copy has changed since it left the base.
 func (g *Log) DivergentKeys(d lineage.Divergence) replicate.Changes {
@@ -164,8 +178,7 @@ func (g *Log) ForgetOldestMark(now clock.Time) int {
 	return before - g.dirty.Size()
 }
 
-// mutationIDs remembers the latest mutations that came from other nodes, so that
-// one which is sent again after its reply was lost is not applied twice.
+// mutationIDs remembers the latest mutations that came by wire 1, whose ids have no lanes.
 type mutationIDs struct {
 	ids  [32]uint64
 	next uint8

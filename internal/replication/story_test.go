@@ -182,7 +182,8 @@ func (w *world) interpretCopy(n *node) {
 		c := n.log.Describe(w.now)
 		w.Say("offset=%s writes=%d timeline=%d idle=%v", show(c.Position.Offset), c.Position.Writes, c.Position.History.Current().ID, c.Idle)
 	case "applied":
-		w.Say("%v", n.log.Applied(uint64(w.Int("id", 0))))
+		_, past := n.log.Find(&proto.Delivery{ID: uint64(w.Int("id", 0))}, 0)
+		w.Say("%v", past == replication.Applied)
 	case "divergent":
 		w.Say("%s", keysIn(n.log.DivergentKeys(lineage.Divergence{Since: parse(w.Text("since")), Tail: parse(w.Text("tail"))})))
 	case "forget-oldest-mark":
@@ -320,7 +321,7 @@ func (w *world) deliver(n *node, batch ...proto.Record) proto.Status {
 		case rec.Kind == proto.RecordBegin:
 			n.own.Become(ownership.Copying)
 			n.follower.BeginSnapshot()
-			n.log.Restore(rec.Note.Head, w.now)
+			n.log.Restore(rec.Note.Head, rec.Receipts, w.now)
 		case rec.Kind == proto.RecordEnd:
 			n.own.EndSnapshot()
 		default:

@@ -36,8 +36,11 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 }
 
 // commit installs and logs prepared edits as one write, and voids the loads of their keys.
-func (r *Range) commit(edits []edit, id uint64, now clock.Time) {
-	rec := proto.Record{Kind: proto.RecordWrite, Offset: r.log.Offset() + 1, ID: id, First: edits[0].Change}
+func (r *Range) commit(edits []edit, d *proto.Delivery, receipt proto.Receipt, now clock.Time) {
+	rec := proto.Record{Kind: proto.RecordWrite, Offset: r.log.Offset() + 1, ID: d.ID, First: edits[0].Change}
+	if d.Tracked {
+		rec.Tracked, rec.Receipt = true, receipt
+	}
 	for i := 1; i < len(edits); i++ {
 		rec.Rest = append(rec.Rest, edits[i].Change)
 	}

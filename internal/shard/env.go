@@ -70,6 +70,7 @@ type Totals struct {
 	Backlog, backlogLimit atomic.Int64 // bytes
 	stageLimit            atomic.Int64 // bytes of one range
 	DirtyKeys             atomic.Int64 // recounted in each control round
+	receipts              atomic.Int64 // bytes, recounted each second
 	LastAck               clock.Cell
 	Copied                atomic.Uint64 // bytes of batches with snapshots in them
 

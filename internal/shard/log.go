@@ -16,7 +16,7 @@ func (r *Range) append(rec *proto.Record, now clock.Time) {
 	if rec.Range, rec.Logged = r.id, now; rec.Offset == 0 {
 		rec.Offset = r.log.Offset() + 1
 	}
-	r.log.Advance(rec, now)
+	r.advance(rec, now)
 	r.env.save(rec)
 	if !r.leader.Append(rec) {
 		return

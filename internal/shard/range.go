@@ -41,6 +41,7 @@ type Range struct {
 
 	// As a caller of another owner.
 	holder  lease.Holder
+	lanes   replication.Lanes
 	updates latches[proto.Key] // this process's calls to Update
 }
 

@@ -216,7 +216,7 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 		if from != nil { // it was written at some time since the probe, and the timeline must not seem younger than it is
 			head.Age += max(now.Sub(r.probedAt), 0)
 		}
-		r.log.Restore(&head, now)
+		r.log.Restore(&head, rec.Receipts, now)
 	case proto.RecordEnd:
 		r.own.EndSnapshot()
 		r.publish()
@@ -224,7 +224,7 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 		r.discard()
 	case proto.RecordWrite, proto.RecordEvict, proto.RecordNote:
 		if rec.Offset > r.log.Offset() {
-			r.log.Advance(rec, now)
+			r.advance(rec, now)
 		}
 	}
 	r.env.save(rec)

@@ -175,7 +175,8 @@ func (s *sender) addSnapshot(c *copying, limit int64) (over bool) {
 		c.walk, head = r.beginSnapshot(n.Caches(), n.Clock.Now())
 		r.leader.BeginSnapshot(p)
 		dirty, _, _ := r.log.DirtyKeys()
-		s.add(head, 256+5*int64(dirty), limit)
+		head.Receipts = r.log.Receipts.Export(n.Clock.Now())
+		s.add(head, 256+5*int64(dirty)+r.log.Receipts.Bytes(), limit)
 		s.parts = append(s.parts, part{stream: c.stream, upTo: p.Sent()})
 		n.Totals.FullSyncs.Add(1)
 	case !c.walk.done():
@@ -228,9 +229,10 @@ func (s *sender) ship(work []stream) (rest []stream, err error) {
 // encode empties the batch into bytes, and returns when its oldest record was logged.
 func (s *sender) encode(now clock.Time) (out []byte, oldest clock.Time) {
 	out, oldest = proto.AppendBatchHeader(slices.Grow(s.encoded[:0], int(s.bytes)), s.node.Config.SyncAlways), now
+	codec := s.node.records.ForWire(s.link.Conn.Version())
 	for i := range s.records {
 		rec := &s.records[i]
-		if out = s.node.records.Append(out, rec, -int64(now)); rec.Logged != 0 {
+		if out = codec.Append(out, rec, -int64(now)); rec.Logged != 0 {
 			oldest = min(oldest, rec.Logged)
 		}
 	}

@@ -31,6 +31,8 @@ type Tx struct {
 	keys       []string // as the caller gave them
 	sorted     []string // each once
 	options    proto.Options
+	delivery   proto.Delivery
+	from       *Link // nil if the caller is on this node
 	latched    bool
 	began      clock.Time
 	offset     uint64 // of the range's log then
@@ -46,6 +48,7 @@ type Tx struct {
 	parkFor   time.Duration
 
 	returned, committed proto.Status
+	result              string
 	ack                 ack
 	oneEdit             [1]edit
 }

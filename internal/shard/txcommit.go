@@ -7,6 +7,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/replication"
 	"github.com/shoalcache/shoal/internal/slot"
 )
 
@@ -25,6 +26,9 @@ func (tx *Tx) Init(n *Node, keys []string, o proto.Options) slot.Range {
 	return r.id
 }
 
+// Deliver names the attempt that tx carries out, and the link that it came on, if any.
+func (tx *Tx) Deliver(d proto.Delivery, from *Link) { tx.delivery, tx.from = d, from }
+
 // Start is how [Tx.Begin] went.
 type Start uint8
 
@@ -33,6 +37,7 @@ const (
 	Running   Start = iota
 	MustQueue       // call Queue, and then Begin again
 	Declined        // call Withdraw, and have the caller ask again
+	Repeated        // an earlier attempt was committed: call Finish, and do not run the function
 )
 
 // Begin takes the latches, if they are free and the range takes writes.
@@ -40,7 +45,7 @@ func (tx *Tx) Begin(deadline clock.Time) Start {
 	r := tx.r
 	r.mu.Lock()
 	now := r.env.Clock.Now() // under the lock, so that successive calls on a key never see time go back
-	ready := r.writable(now) && now < deadline
+	ready := r.writable(now) && now < deadline && !abandoned(tx.from)
 	if ready && !tx.latched && !slices.ContainsFunc(tx.sorted, r.latches.held) && !r.env.congested() {
 		for _, key := range tx.sorted {
 			r.latches.take(key)
@@ -48,6 +53,7 @@ func (tx *Tx) Begin(deadline clock.Time) Start {
 		tx.latched = true
 	}
 	generation, offset := r.own.Generation(), r.log.Offset()
+	repeated := ready && tx.latched && tx.delivery.Resent && tx.recall(now)
 	r.mu.Unlock()
 	if ready && !tx.latched {
 		return MustQueue
@@ -55,11 +61,40 @@ func (tx *Tx) Begin(deadline clock.Time) Start {
 
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
+	if repeated {
+		tx.state = txOver
+		return Repeated
+	}
 	if !ready || tx.state != txWaiting {
 		return Declined
 	}
 	tx.state, tx.began, tx.generation, tx.offset = txRunning, now, generation, uint64(offset)
 	return Running
+}
+
+// receipt describes the commit. Its number says what a repeat has to wait for.
+func (tx *Tx) receipt() proto.Receipt {
+	rc := proto.Receipt{Number: int64(tx.options.Replicas), Text: tx.result}
+	if tx.allCopies {
+		rc.Number = ^rc.Number
+	}
+	return rc
+}
+
+// recall takes up the outcome of an earlier attempt, if there may be one, and then
+// releases the latches. The caller holds the range's lock.
+func (tx *Tx) recall(now clock.Time) bool {
+	switch rc, past := tx.r.past(&tx.delivery, now); past {
+	case replication.NotApplied:
+		return false
+	case replication.Forgotten:
+		tx.committed = proto.Forgotten
+	default:
+		tx.returned, tx.committed, tx.result = proto.OK, proto.OK, rc.Text
+		tx.ack = tx.r.ackFor(int(max(rc.Number, ^rc.Number)), rc.Number < 0)
+	}
+	tx.r.latches.release(tx.sorted...)
+	return true
 }
 
 // Began returns when the function began.
@@ -102,11 +137,11 @@ func (tx *Tx) End() (first, wasRunning bool) {
 
 // Commit applies the writes of a function that returned OK, if the range has stayed
 // this node's since it began. It reports false if Finish must follow.
-func (tx *Tx) Commit(returned proto.Status, now clock.Time) bool {
-	if tx.returned = returned; returned != proto.OK {
+func (tx *Tx) Commit(returned proto.Status, result string, now clock.Time) bool {
+	if tx.returned, tx.result = returned, result; returned != proto.OK {
 		tx.edits, tx.options.Replicas = nil, 0
 	} else if tx.overBudget() {
-		tx.edits, tx.returned = nil, proto.TooLarge
+		tx.edits, tx.returned, tx.result = nil, proto.TooLarge, ""
 	}
 	tx.tryCommit(now)
 	return !waits(tx.committed) && tx.ack == ack{} && tx.parkFor == 0
@@ -121,7 +156,7 @@ func (tx *Tx) tryCommit(now clock.Time) {
 			st = proto.Retry
 		} else if len(tx.edits) > 0 {
 			if st = r.prepare(tx.edits, now); st == proto.OK {
-				r.commit(tx.edits, 0, now)
+				r.commit(tx.edits, &tx.delivery, tx.receipt(), now)
 			}
 		}
 		if st == proto.OK && (len(tx.edits) > 0 || tx.allCopies) {
@@ -185,12 +220,11 @@ func (tx *Tx) Finish(ctx context.Context, deadline clock.Time) {
 	}
 }
 
-// Outcome counts the call's writes, and returns its status: what the function
-// returned, if committing went well.
-func (tx *Tx) Outcome() proto.Status {
-	st := tx.committed
-	if st == proto.OK {
-		st = tx.returned
+// Outcome counts the call's writes, and returns what the function returned, if
+// committing went well.
+func (tx *Tx) Outcome() (st proto.Status, result string) {
+	if st = tx.committed; st == proto.OK {
+		st, result = tx.returned, tx.result
 	}
 	for i := 0; i < len(tx.edits) && (st == proto.OK || i == 0); i++ {
 		kind := proto.Put
@@ -199,5 +233,5 @@ func (tx *Tx) Outcome() proto.Status {
 		}
 		tx.edits[i].cache.Count(kind, st)
 	}
-	return st
+	return st, result
 }

@@ -25,6 +25,9 @@ func (n *Node) Tick(now clock.Time) {
 
 // Tidy does the chores that are due once a second.
 func (n *Node) Tidy() {
+	if !n.Config.Lone {
+		n.forgetReceipts(n.Clock.Now())
+	}
 	for _, c := range n.Caches() {
 		c.Store.Shrink()
 		c.Meter.Recheck(n.sizeOf(c))

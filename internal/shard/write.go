@@ -7,6 +7,7 @@ import (
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/replication"
 	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/store"
 )
@@ -71,9 +72,15 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 		return r.applyLoadLease(w, now)
 	case !hasLatch && r.latches.held(w.Key):
 		return latched
-	case w.ID != 0 && (w.Resent || w.delayed) && r.log.Applied(w.ID):
-		w.ack = r.ackFor(w.Replicas, false)
-		return proto.OK
+	case w.delayed && abandoned(w.From):
+		return proto.Retry
+	case w.ID != 0 && w.Resent:
+		if receipt, past := r.past(&w.Delivery, now); past == replication.Forgotten {
+			return proto.Forgotten
+		} else if past == replication.Applied {
+			w.Result.Number, w.ack = receipt.Number, r.ackFor(w.Replicas, false)
+			return proto.OK
+		}
 	}
 	if w.revoked != nil {
 		setMarks(w.revoked, lease.Revoking)
@@ -91,7 +98,7 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 	if w.Kind == proto.Fill {
 		r.env.loadsEnded(r.loads.End(w.Cache.Key(w.Key), w.Absent))
 	}
-	r.commit(w.edits[:], w.ID, now)
+	r.commit(w.edits[:], &w.Delivery, proto.Receipt{Number: w.Result.Number}, now)
 	w.ack = r.ackFor(w.Replicas, false)
 	return proto.OK
 }

@@ -2,7 +2,6 @@ package atomic_test
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -64,9 +63,10 @@ func TestWriteWhoseReplyIsLostIsAppliedOnce(t *testing.T) {
 							assert.EqualValues(t, 1, n, name)
 							return
 						}
+						assert.Equal(t, "cancel", loss, "%s: anything else costs only a delay: %v", name, err)
 						assert.ErrorIs(t, err, shoal.ErrUnknownOutcome, name)
 						assert.NotErrorIs(t, err, shoal.ErrUnavailable, name)
-						assert.Equal(t, loss == "cancel", errors.Is(err, context.Canceled), name)
+						assert.ErrorIs(t, err, context.Canceled, name)
 					})
 				}
 				sent.Wait()

@@ -57,10 +57,11 @@ func (p *process) get(c *shard.Cache, key string) (value string, ok bool) {
 // write returns proto.Retry if nothing was applied, and proto.Unconfirmed if there is no telling.
 func (p *process) write(c *shard.Cache, m *proto.Mutation) (res proto.Result) {
 	n := p.node
-	if m.Kind.NeedsID() {
-		m.ID = p.rand.Uint64()
-	}
+	defer n.Delivered(slot.RangeOf(m.Key), &m.Delivery)
 	p.retry(m.Key, func(id slot.Range, l *shard.Link, deadline clock.Time) bool {
+		if m.Kind.NeedsID() {
+			n.Stamp(id, &m.Delivery, l, p.time())
+		}
 		if l == nil {
 			w := shard.Write{Mutation: *m, Cache: c}
 			n.Apply(p.ctx, deadline, id, &w)
@@ -74,9 +75,9 @@ func (p *process) write(c *shard.Cache, m *proto.Mutation) (res proto.Result) {
 		if res, m.Resent = in.Result(), m.Resent || errors.Is(err, proto.ErrLost); m.Released {
 			n.EndWrite(c, l, &a, asked, m, res)
 		}
-		return res.Status != proto.Retry || m.Resent && !m.Kind.Repeatable()
+		return res.Status != proto.Retry
 	})
-	if m.Resent && (res.Status == proto.Retry || res.Status == proto.Full || !m.Kind.Repeatable()) {
+	if m.Resent && (res.Status == proto.Retry || res.Status == proto.Forgotten) {
 		res.Status = proto.Unconfirmed
 	}
 	return res
@@ -114,8 +115,9 @@ func (p *process) call(keys []string, fn func(tx *shard.Tx)) proto.Status {
 	}
 	fn(&tx)
 	p.sleep(p.upTo(2 * time.Millisecond)) // the range may move meanwhile
-	if tx.End(); !tx.Commit(proto.OK, p.time()) {
+	if tx.End(); !tx.Commit(proto.OK, "", p.time()) {
 		tx.Finish(p.ctx, deadline)
 	}
-	return tx.Outcome()
+	st, _ := tx.Outcome()
+	return st
 }
