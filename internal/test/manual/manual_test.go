@@ -30,6 +30,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"log"
 	"log/slog"
@@ -44,6 +45,7 @@ import (
 	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/lock"
 	"github.com/shoalcache/shoal/ratelimit"
+	"github.com/shoalcache/shoal/settings"
 	"github.com/shoalcache/shoal/shoalprom"
 )
 
@@ -89,7 +91,7 @@ func sources(page string) (whole []string, rest string) {
 
 func compiledPackages(t *testing.T, files *token.FileSet) types.Importer {
 	list := exec.CommandContext(t.Context(), "go", "list", "-export", "-deps", "-f", "{{.ImportPath}}={{.Export}}",
-		".", "./dashboard", "./lock", "./ratelimit", "./shoalprom", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
+		".", "./dashboard", "./lock", "./ratelimit", "./settings", "./shoalprom", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
 	list.Dir, list.Stderr = root, os.Stderr
 	out, err := list.Output()
 	require.NoError(t, err)
