@@ -21,18 +21,22 @@ type duty interface {
 	move(r, from, to int)
 }
 
-// balance moves duties until no chain of moves leads from a member to one that
-// has at least two fewer. That is the most even load there is, and it depends on
-// the result alone, which makes a plan its own fixed point. Free moves go first.
-// It keeps load, each member's number of duties, up to date.
-func balance(d duty, load []int, rng *rand.Rand) {
+// balance moves duties until no chain of moves leads from a member to a lighter
+// one, whose next duty costs less than the first one's last. That is the most even
+// load there is, and it depends on the result alone, which makes a plan its own
+// fixed point. Free moves go first. It keeps load up to date.
+func balance(d duty, load *tally, rng *rand.Rand) {
 	for _, onlyFree := range []bool{true, false} {
-		if slices.Max(load)-slices.Min(load) < 2 {
+		dearest, cheapest := load.last(0), load.next(0)
+		for m := range load.count {
+			dearest, cheapest = max(dearest, load.last(m)), min(cheapest, load.next(m))
+		}
+		if dearest <= cheapest {
 			return
 		}
 		b := balancer{
 			duty: d, load: load, rng: rng, onlyFree: onlyFree,
-			movable: make([][]int, len(load)), done: make([]bool, len(load)),
+			movable: make([][]int, len(load.count)), done: make([]bool, len(load.count)),
 		}
 		for r := range d.ranges() {
 			if !onlyFree || d.changed(r) {
@@ -47,7 +51,7 @@ func balance(d duty, load []int, rng *rand.Rand) {
 
 type balancer struct {
 	duty
-	load     []int
+	load     *tally
 	rng      *rand.Rand
 	onlyFree bool
 	movable  [][]int // for each member, the ranges whose duty it might give up
@@ -61,8 +65,8 @@ func (b *balancer) run() {
 	var light []int
 	for {
 		heaviest := nobody
-		for m, load := range b.load {
-			if !b.done[m] && (heaviest == nobody || load > b.load[heaviest]) {
+		for m, done := range b.done {
+			if !done && (heaviest == nobody || b.load.last(m) > b.load.last(heaviest)) {
 				heaviest = m
 			}
 		}
@@ -70,8 +74,8 @@ func (b *balancer) run() {
 			return
 		}
 		light = light[:0]
-		for m, load := range b.load {
-			if !b.done[m] && load <= b.load[heaviest]-2 {
+		for m, done := range b.done {
+			if !done && b.load.next(m) < b.load.last(heaviest) {
 				light = append(light, m)
 			}
 		}
@@ -79,7 +83,7 @@ func (b *balancer) run() {
 			return
 		}
 		if !b.direct(heaviest, light) {
-			b.chain(b.load[heaviest])
+			b.chain(b.load.last(heaviest))
 		}
 	}
 }
@@ -94,8 +98,8 @@ func (b *balancer) take(s step) {
 	list[slices.Index(list, s.r)] = list[len(list)-1]
 	b.movable[s.from] = list[:len(list)-1]
 	b.movable[s.to] = append(b.movable[s.to], s.r)
-	b.load[s.from]--
-	b.load[s.to]++
+	b.load.count[s.from]--
+	b.load.count[s.to]++
 }
 
 // direct makes the best single move from a member to one of the light ones, out
@@ -116,7 +120,7 @@ func (b *balancer) direct(from int, light []int) bool {
 			continue
 		}
 		p := b.penalty(s.r, s.from, s.to)
-		if found == 0 || p < bestPenalty || p == bestPenalty && b.load[s.to] < b.load[best.to] {
+		if found == 0 || p < bestPenalty || p == bestPenalty && b.load.next(s.to) < b.load.next(best.to) {
 			best, bestPenalty = s, p
 		}
 		found++
@@ -132,7 +136,7 @@ func (b *balancer) lightest(r, from int, light []int) (best step, ok bool) {
 	first := b.rng.IntN(len(light))
 	for _, part := range [...][]int{light[first:], light[:first]} {
 		for _, to := range part {
-			if s := (step{r, from, to}); (!ok || b.load[to] < b.load[best.to]) && b.possible(s) {
+			if s := (step{r, from, to}); (!ok || b.load.next(to) < b.load.next(best.to)) && b.possible(s) {
 				best, ok = s, true
 			}
 		}
@@ -140,21 +144,21 @@ func (b *balancer) lightest(r, from int, light []int) (best step, ok bool) {
 	return best, ok
 }
 
-// chain searches breadth first, from all the members whose load is top, for one
-// that has at least two fewer, and moves a duty along each link. If there is
-// none, every member that it reached is done.
+// chain searches breadth first, from all the members whose last duty costs top,
+// for a lighter one, and moves a duty along each link. If there is none, every
+// member that it reached is done.
 //
 // A chain may move two copies of one range. That keeps the spread because the
 // chain is a shortest one, and the well-spread sets of holders are the bases of
 // a matroid. Among free moves alone it need not be shortest, so there a chain
 // uses a range once.
-func (b *balancer) chain(top int) {
-	via := make([]step, len(b.load))
+func (b *balancer) chain(top float64) {
+	via := make([]step, len(b.done))
 	var reached, unreached []int
-	for m, load := range b.load {
+	for m, done := range b.done {
 		switch {
-		case b.done[m]:
-		case load == top:
+		case done:
+		case b.load.last(m) == top:
 			reached, via[m].from = append(reached, m), nobody
 		default:
 			unreached = append(unreached, m)
@@ -182,7 +186,7 @@ func (b *balancer) chain(top int) {
 					continue
 				}
 				via[to], reached = s, append(reached, to)
-				if b.load[to] <= top-2 {
+				if b.load.next(to) < top {
 					for ; s.from != nobody; s = via[s.from] {
 						b.take(s)
 					}

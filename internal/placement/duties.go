@@ -28,7 +28,7 @@ func (t holding) penalty(r, from, to int) int {
 		p += 4 * step
 	}
 	if now.owner == from {
-		if fair := len(t.now) / len(t.owned); t.owned[from] > fair && t.owned[to] < fair {
+		if o := &t.owned; o.count[from] > o.fair(from, len(t.now)) && o.count[to] < o.fair(to, len(t.now)) {
 			return p - step
 		}
 		return p + step
@@ -43,8 +43,8 @@ func (t holding) move(r, from, to int) {
 	t.pairs.add(now.holders, to, 1)
 	if now.owner == from {
 		now.owner = to
-		t.owned[from]--
-		t.owned[to]++
+		t.owned.count[from]--
+		t.owned.count[to]++
 	}
 }
 

@@ -19,6 +19,7 @@ type Member[ID cmp.Ordered] struct {
 	// none. One with no Zone is in the zone of its host, or else the host counts
 	// as a zone.
 	Zone, Host string
+	Share
 }
 
 // Range says who holds one range.
@@ -32,7 +33,7 @@ type Range[ID cmp.Ordered] struct {
 //
 // Each range gets min(copies, len(members)) holders, in as many zones as
 // possible, then on as many hosts. Within that, the members' numbers of copies
-// are as even as they can be, and so are the numbers of ranges that they own.
+// are in proportion to their weights, and so are the numbers of ranges that they own.
 // Little data is copied, and a plan is left as it is when passed back as current.
 // The order of members does not matter, and the arguments are not changed.
 func Plan[ID cmp.Ordered](members []Member[ID], current []Range[ID], copies int) []Range[ID] {
@@ -46,12 +47,16 @@ func Plan[ID cmp.Ordered](members []Member[ID], current []Range[ID], copies int)
 	members = slices.CompactFunc(members, func(a, b Member[ID]) bool { return a.ID == b.ID })
 	copies = min(max(copies, 1), len(members))
 
-	t := newTable(newTopology(members), number(members, current), copies)
+	shares := make([]Share, len(members))
+	for i, m := range members {
+		shares[i] = m.Share
+	}
+	t := newTable(newTopology(members), shares, number(members, current), copies)
 	t.keep()
 	t.fill()
-	balance(holding{t}, t.held, t.rng)
+	balance(holding{t}, &t.held, t.rng)
 	t.appoint()
-	balance(owning{t}, t.owned, t.rng)
+	balance(owning{t}, &t.owned, t.rng)
 
 	ids := make([]ID, 0, len(plan)*(copies-1))
 	for r, now := range t.now {

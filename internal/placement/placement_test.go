@@ -36,8 +36,10 @@ var shapes = []shape{
 
 func (s shape) member(id int) member {
 	zone, host := s.place(id)
-	return member{id, zone, host}
+	return at(id, zone, host)
 }
+
+func at(id int, zone, host string) member { return member{ID: id, Zone: zone, Host: host} }
 
 func (s shape) members(n int) (members []member) {
 	for id := 1; id <= n; id++ {
@@ -265,7 +267,7 @@ func TestAnOwnersReplicasAreScattered(t *testing.T) {
 }
 
 func TestANewZoneTakesACopyOfEverything(t *testing.T) {
-	members := []member{{1, "a", "h1"}, {2, "a", "h2"}, {3, "a", "h3"}, {4, "b", "h4"}}
+	members := []member{at(1, "a", "h1"), at(2, "a", "h2"), at(3, "a", "h3"), at(4, "b", "h4")}
 	before := checked(t, members[:3], make(layout, ranges), 2)
 	after := checked(t, members, before, 2)
 	_, held := loads(after)
@@ -275,7 +277,7 @@ func TestANewZoneTakesACopyOfEverything(t *testing.T) {
 }
 
 func TestAMemberWithNoZoneIsInItsHostsZone(t *testing.T) {
-	members := []member{{1, "a", "h1"}, {2, "", "h1"}, {3, "", "h2"}}
+	members := []member{at(1, "a", "h1"), at(2, "", "h1"), at(3, "", "h2")}
 	_, held := loads(Plan(members, make(layout, ranges), 2))
 	require.Equal(t, map[int]int{1: ranges / 2, 2: ranges / 2, 3: ranges}, held)
 }

@@ -20,16 +20,29 @@ type table struct {
 	topology
 	copies      int
 	was, now    []row
-	held, owned []int // for each member, its number of copies and of owned ranges
+	held, owned tally // the members' copies, and owned ranges
+	standby     []bool
 	pairs       pairs
 	rng         *rand.Rand // fixed seed; it only scatters ties
 }
 
-func newTable(top topology, was []row, copies int) *table {
-	n := len(top.zone)
+func newTable(top topology, shares []Share, was []row, copies int) *table {
+	n, largest := len(shares), 0.0
+	for _, s := range shares {
+		largest = max(largest, s.Weight)
+	}
+	holding, owning, standby := make([]float64, n), make([]float64, n), make([]bool, n)
+	for m, s := range shares {
+		if holding[m] = 1; largest > 0 {
+			holding[m] = max(s.Weight/largest, reluctant)
+		}
+		if owning[m], standby[m] = holding[m], s.Standby; s.Standby {
+			owning[m] = reluctant
+		}
+	}
 	t := &table{
 		topology: top, copies: copies, was: was, now: make([]row, len(was)),
-		held: make([]int, n), owned: make([]int, n),
+		held: newTally(holding), owned: newTally(owning), standby: standby,
 		pairs: newPairs(n), rng: rand.New(rand.NewPCG(1, 1)),
 	}
 	all := make([]int, len(was)*copies)
@@ -42,12 +55,16 @@ func newTable(top topology, was []row, copies int) *table {
 // keep gives each range as many of its present holders as leave room for the
 // best spread: the owner first, then the least loaded.
 func (t *table) keep() {
-	for _, was := range t.was {
+	for r, was := range t.was {
 		for _, m := range was.holders {
-			t.held[m]++
+			t.held.count[m]++
 		}
-		if was.owner != nobody {
-			t.owned[was.owner]++
+		switch {
+		case was.owner == nobody:
+		case t.standby[was.owner]:
+			t.now[r].owner = nobody // so that a holder with the data is appointed
+		default:
+			t.owned.count[was.owner]++
 		}
 	}
 	var order, kept []int
@@ -57,7 +74,7 @@ func (t *table) keep() {
 		if was.owner != nobody {
 			replicas = order[1:]
 		}
-		slices.SortStableFunc(replicas, func(a, b int) int { return cmp.Compare(t.held[a], t.held[b]) })
+		slices.SortStableFunc(replicas, func(a, b int) int { return cmp.Compare(t.held.last(a), t.held.last(b)) })
 
 		// This many holders may repeat a zone, and a host.
 		zoneRepeats, hostRepeats := max(t.copies-t.zones, 0), max(t.copies-t.hosts, 0)
@@ -65,7 +82,7 @@ func (t *table) keep() {
 		for _, m := range order {
 			zone, host := t.shares(kept, m, nobody)
 			if len(kept) == t.copies || zone && zoneRepeats == 0 || host && hostRepeats == 0 {
-				t.held[m]--
+				t.held.count[m]--
 				continue
 			}
 			if zone {
@@ -94,7 +111,7 @@ func (t *table) fill() {
 			m := t.bestAddition(now.holders)
 			t.pairs.add(now.holders, m, 1)
 			now.holders = append(now.holders, m)
-			t.held[m]++
+			t.held.count[m]++
 		}
 	}
 }
@@ -102,16 +119,16 @@ func (t *table) fill() {
 // bestAddition picks by spread, then by load, then by the fewest ranges in common
 // with the holders.
 func (t *table) bestAddition(holders []int) int {
-	n := len(t.held)
-	best, bestRank := nobody, [3]int{}
+	n := len(t.held.count)
+	best, bestRank := nobody, [3]float64{}
 	for i, m := 0, t.rng.IntN(n); i < n; i, m = i+1, m+1 {
 		if m == n {
 			m = 0
 		}
-		if best != nobody && bestRank[0] == 0 && t.held[m] > bestRank[1] || slices.Contains(holders, m) {
+		if best != nobody && bestRank[0] == 0 && t.held.next(m) > bestRank[1] || slices.Contains(holders, m) {
 			continue
 		}
-		rank := [3]int{t.closeness(holders, m, nobody), t.held[m], t.pairs.sum(holders, m, nobody)}
+		rank := [3]float64{float64(t.closeness(holders, m, nobody)), t.held.next(m), float64(t.pairs.sum(holders, m, nobody))}
 		if best == nobody || slices.Compare(rank[:], bestRank[:]) < 0 {
 			best, bestRank = m, rank
 		}
@@ -127,20 +144,20 @@ func (t *table) appoint() {
 		if now.owner != nobody {
 			continue
 		}
-		rank := func(m int) int {
-			if t.had(r, m) {
-				return t.owned[m]
+		better := func(a, b int) bool {
+			if warm := t.had(r, a) && !t.standby[a]; warm != (t.had(r, b) && !t.standby[b]) {
+				return warm
 			}
-			return t.owned[m] + len(t.now)
+			return t.owned.next(a) < t.owned.next(b)
 		}
 		// Beginning at a random holder scatters each owner's replicas.
 		first := t.rng.IntN(t.copies)
 		for i := range now.holders {
-			if m := now.holders[(first+i)%t.copies]; now.owner == nobody || rank(m) < rank(now.owner) {
+			if m := now.holders[(first+i)%t.copies]; now.owner == nobody || better(m, now.owner) {
 				now.owner = m
 			}
 		}
-		t.owned[now.owner]++
+		t.owned.count[now.owner]++
 	}
 }
 
