@@ -45,7 +45,10 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 	shared = shared && !strings.HasPrefix(name, proto.Reserved)
 	raw, err := n.engine.Declare(
 		proto.Settings{Name: name, MaxBytes: cfg.MaxBytes, MaxEntries: int64(cfg.MaxEntries), Policy: cfg.Policy},
-		shard.Reading{Near: !cfg.DisableNear, Replicas: cfg.ReadReplicas, Boxed: shared},
+		shard.Reading{
+			Near: !cfg.DisableNear, Replicas: cfg.ReadReplicas, Boxed: shared,
+			Lifetimes: proto.Lifetimes{TTL: cfg.TTL, StaleFor: cfg.StaleFor, NegativeTTL: cfg.NegativeTTL},
+		},
 	)
 	if err != nil {
 		return nil, err

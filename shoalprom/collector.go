@@ -7,6 +7,7 @@
 package shoalprom
 
 import (
+	"slices"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -30,7 +31,7 @@ type collector struct {
 	executor []metric[stats.Executor]
 	cache    []metric[stats.Cache]
 
-	info, latency             *prometheus.Desc
+	info, drained, latency    *prometheus.Desc
 	cacheInfo, hits, loadTime *prometheus.Desc
 
 	descs []*prometheus.Desc // all of the above
@@ -56,6 +57,7 @@ func newCollector(read func() stats.Node) *collector {
 	c.executor = bind(describe, executorFigures, "shard")
 	c.cache = bind(describe, cacheFigures, "cache")
 	c.info = describe("member_info", "Always 1. The labels describe the node.", "addr", "zone")
+	c.drained = describe("member_drained", "Always 1, for each member that is drained because it is slow.", "drained")
 	c.latency = describe("operation_duration_seconds", "Time taken by calls that left the local fast path.", "op")
 	c.cacheInfo = describe("cache_info", "Always 1. The labels describe the cache.", "cache", "policy")
 	c.hits = describe("cache_hits_total", "Reads that found a value, by where: owned, near, replica or remote.", "cache", "source")
@@ -83,6 +85,9 @@ func (c *collector) Collect(ch chan<- prometheus.Metric) {
 	s := c.read()
 	ch <- value(c.info, gauge, 1, label(s.Addr), label(s.Zone))
 	collect(ch, c.node, &s)
+	for _, name := range slices.Compact(slices.Clone(s.Drained)) { // two members may have one name
+		ch <- value(c.drained, gauge, 1, label(name))
+	}
 	if s.Disk != nil {
 		collect(ch, c.disk, s.Disk)
 	}

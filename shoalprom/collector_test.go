@@ -27,6 +27,7 @@ func sample() stats.Node {
 		Name: "a", Cluster: "shoal", Disk: &stats.Disk{}, Executors: make([]stats.Executor, 1),
 		Latency: map[string]stats.Histogram{"get": {Buckets: make([]stats.Bucket, 1)}},
 		Relayed: map[string]string{"b": "c"},
+		Drained: []string{"d", "d"}, Differences: make([]stats.Difference, 1),
 		SlowOps: []stats.SlowOp{{Key: secretKey}},
 		Caches: []stats.Cache{{
 			Name: "users", LoadTime: stats.Histogram{Buckets: make([]stats.Bucket, 1)},
@@ -123,6 +124,7 @@ func TestEveryFigureHasASeriesOfItsOwn(t *testing.T) {
 	})
 	assert.Equal(t, ".Caches.Hits.Near", sources["shoal_cache_hits_total cache=users member=a shoal_cluster=shoal source=near"])
 	assert.EqualValues(t, 1, before["shoal_members_relayed member=a shoal_cluster=shoal"])
+	assert.EqualValues(t, 1, before["shoal_member_drained drained=d member=a shoal_cluster=shoal"])
 }
 
 func TestPromlintFindsNothing(t *testing.T) {

@@ -26,6 +26,11 @@ type Node struct {
 	// Relayed maps the name of each member that this node is cut off from to that
 	// of the member through which it reaches it. It is nil if all links are direct.
 	Relayed map[string]string `json:"relayed,omitempty" msgpack:"-"`
+	// Drained names the members, perhaps with this one, whose slots have been taken
+	// away because their processes keep being stopped or starved of CPU.
+	Drained []string `json:"drained,omitempty" msgpack:"Drained,omitempty"`
+	// Differences lists where other members have declared a cache otherwise than this one.
+	Differences []Difference `json:"differences,omitempty" msgpack:"Differences,omitempty"`
 
 	Slots       Slots       `json:"slots" msgpack:"Slots"`
 	Replication Replication `json:"replication" msgpack:"Replication"`
@@ -41,6 +46,15 @@ type Node struct {
 	SlowOps []SlowOp `json:"slow_ops" msgpack:"SlowOps"`
 	// SlowOpsTotal also counts those that have dropped out of SlowOps.
 	SlowOpsTotal uint64 `json:"slow_ops_total" msgpack:"SlowOpsTotal"`
+}
+
+// Difference is one setting of a cache on which a member differs from this node.
+type Difference struct {
+	Cache   string `json:"cache" msgpack:"Cache"`
+	Member  string `json:"member" msgpack:"Member"`
+	Setting string `json:"setting" msgpack:"Setting"` // the field of CacheConfig, as in "MaxBytes"
+	Here    string `json:"here" msgpack:"Here"`
+	There   string `json:"there" msgpack:"There"`
 }
 
 // Member is one member's answer when the whole cluster is asked for its figures.

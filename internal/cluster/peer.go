@@ -39,11 +39,15 @@ type Peer[L Link] struct {
 	proto.Member
 	Link    L // none while it is down, and for this node
 	Leaving bool
+	// Condition is what it last said of its health, and Drained what the last plan made of that.
+	Condition proto.Condition
+	Drained   bool
 
 	newest     L // up or down
 	unlinkedAt clock.Time
 	current    bool // its claims have come over the present link, or it is this node
 	claims     map[slot.Range]proto.Claim
+	caches     map[proto.CacheID]proto.CacheNotice
 	plan       *proto.Plan // the last one that it made as coordinator
 }
 

@@ -1,8 +1,10 @@
 package cluster
 
 import (
+	"cmp"
 	"slices"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/placement"
 	"github.com/shoalcache/shoal/internal/proto"
 )
@@ -62,20 +64,60 @@ func (t *Table[L]) HearPlan(from proto.MemberID, p *proto.Plan) bool {
 // Outdate notes that ranges are changing hands in a way that the plan did not foresee.
 func (t *Table[L]) Outdate() { t.replan = true }
 
+func (t *Table[L]) staying() []*Peer[L] {
+	return slices.DeleteFunc(slices.Clone(t.members), func(p *Peer[L]) bool { return p.Leaving })
+}
+
+// Reweigh outdates the coordinator's plan if the members' shares are to change: at
+// once for a drain, and for budgets once they have differed from the plan's for
+// FailAfter/2, as they are changed on one member after another. A member that has
+// just joined may only now be declaring its caches, so then there is no wait.
+func (t *Table[L]) Reweigh(now clock.Time) {
+	if t.Coordinator() != t.self || t.Plan() == nil {
+		return
+	}
+	want := shares(t.staying(), &t.cfg, now)
+	switch {
+	case !slices.EqualFunc(want, t.shares, func(a, b placement.Share) bool { return a.Standby == b.Standby }):
+		t.replan = true
+	case slices.EqualFunc(want, t.shares, func(a, b placement.Share) bool { return near(a.Weight, b.Weight) }):
+		t.driftedAt = 0
+	default:
+		t.driftedAt = cmp.Or(t.driftedAt, now)
+		t.replan = now.Sub(t.driftedAt) >= t.cfg.FailAfter/2 || now.Sub(t.viewedAt) < t.cfg.FailAfter
+	}
+}
+
+// ReadDrains notes which members the plan drains, and returns those for which that is news.
+func (t *Table[L]) ReadDrains() (changed []*Peer[L]) {
+	plan := t.Plan()
+	if plan == nil {
+		return nil
+	}
+	for _, p := range t.members {
+		if !p.Leaving && p.Drained != slices.Contains(plan.Drained, p.ID) {
+			p.Drained, changed = !p.Drained, append(changed, p)
+		}
+	}
+	return changed
+}
+
 // Replan returns a new plan with the given id, if one is due and every range has
 // an owner to plan from. The caller leads.
-func (t *Table[L]) Replan(id uint64) *proto.Plan {
+func (t *Table[L]) Replan(id uint64, now clock.Time) *proto.Plan {
 	if t.Plan() != nil || slices.ContainsFunc(t.routes, func(rt Route[L]) bool { return rt.Owner == nil || rt.disputed }) {
 		return nil
 	}
 	p := &proto.Plan{ID: id, For: t.membersDigest()}
 	var staying []placement.Member[proto.MemberID]
 	index := map[proto.MemberID]uint16{}
-	for _, m := range t.members {
-		if !m.Leaving {
-			index[m.ID] = uint16(len(staying))
-			staying = append(staying, placement.Member[proto.MemberID]{ID: m.ID, Zone: m.Zone, Host: m.Host})
-			p.Members = append(p.Members, m.ID)
+	peers := t.staying()
+	t.shares, t.driftedAt = shares(peers, &t.cfg, now), 0
+	for i, m := range peers {
+		index[m.ID] = uint16(i)
+		staying = append(staying, placement.Member[proto.MemberID]{ID: m.ID, Zone: m.Zone, Host: m.Host, Share: t.shares[i]})
+		if p.Members = append(p.Members, m.ID); t.shares[i].Standby {
+			p.Drained = append(p.Drained, m.ID)
 		}
 	}
 	if len(staying) == 0 {
@@ -105,7 +147,7 @@ func (t *Table[L]) Leads() bool {
 // if nothing that the table knows of is left to do.
 func (t *Table[L]) Settlement() (q proto.SettleRequest, links []L, ok bool) {
 	p := t.Plan()
-	if p == nil {
+	if p == nil || t.driftedAt != 0 && t.Coordinator() == t.self {
 		return q, nil, false
 	}
 	var routes digest

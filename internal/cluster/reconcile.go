@@ -16,6 +16,9 @@ type Reconcile[L Link] struct {
 	Converged bool
 	// AwaitsAck says that the next step is only an acknowledgement away.
 	AwaitsAck bool
+	// Hurry says that this node is drained, and is waiting to hear from a transferee.
+	// It may be stopped again before its next tick.
+	Hurry bool
 	// LostReplicas counts the copies in sync that fell out of reach.
 	LostReplicas int
 	// Transfers lists the ranges that are ready to be given away.
@@ -96,7 +99,11 @@ func (c *Reconcile[L]) Lead(id slot.Range, own *ownership.State, leader *replica
 			leader.Keep(f)
 		}
 	}
-	if ready && transfer && !slices.ContainsFunc(leader.Followers(), c.lagging) {
+	switch {
+	case !ready || !transfer:
+	case slices.ContainsFunc(leader.Followers(), c.lagging):
+		c.Hurry = c.Hurry || c.table.self.Drained
+	default:
 		own.ScheduleTransfer()
 		c.transfer(id, c.table.Peer(c.want[0]).Link)
 	}
@@ -130,7 +137,21 @@ func (c *Reconcile[L]) choose(id slot.Range, leader *replication.Leader[L]) (tra
 			c.want = append(c.want, member)
 		}
 	}
-	if consider(c.plan.Holder(id, 0), 1); len(c.want) == 1 {
+	if self.Drained && c.plan.Holder(id, 0) != self.ID {
+		// A slow node would take long to make a copy, so whoever has one is to pass it on.
+		for _, planned := range [...]bool{true, false} {
+			for _, f := range leader.Followers() {
+				if f.Streaming() && !c.drained(f.ID) && planned == (f.ID == c.plan.Holder(id, 0)) {
+					consider(f.ID, 1)
+				}
+			}
+		}
+	}
+	// A transfer waits for every follower, so a drained one is replaced first.
+	replacing := !self.Drained && c.plan.Width > 1 && slices.ContainsFunc(leader.Followers(), func(f *replication.Progress[L]) bool {
+		return c.drained(f.ID) && !c.plan.Holds(id, f.ID)
+	})
+	if consider(c.plan.Holder(id, 0), 1); len(c.want) == 1 && !replacing {
 		return true
 	}
 	limit := c.plan.Width - 1
@@ -148,6 +169,8 @@ func (c *Reconcile[L]) choose(id slot.Range, leader *replication.Leader[L]) (tra
 	}
 	return self.Leaving && len(c.want) == 1
 }
+
+func (c *Reconcile[L]) drained(id proto.MemberID) bool { return slices.Contains(c.plan.Drained, id) }
 
 // Follow looks after a copy that this node holds for another. If no owner is
 // feeding it, a whole copy becomes an orphan, and a part is to be discarded.

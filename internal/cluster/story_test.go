@@ -167,7 +167,7 @@ func (w *world) interpretPlan() {
 	case "plan":
 		w.Say("coordinator=%s %s width=%d %s", t.Coordinator().Name, story.If(t.Leads(), "leads", ""), t.Width(), showPlan(t.Plan()))
 	case "replan":
-		w.Say("%s", showPlan(t.Replan(1)))
+		w.Say("%s", showPlan(t.Replan(1, w.now)))
 	case "outdate":
 		t.Outdate()
 	case "hear-plan":
@@ -192,7 +192,7 @@ func (w *world) plan() *proto.Plan {
 	for _, m := range w.view {
 		other.Peer(m.ID).Leaving = w.table.Peer(m.ID).Leaving
 	}
-	p := other.Replan(1)
+	p := other.Replan(1, w.now)
 	p.Holders, p.Width = nil, 0
 	for _, word := range w.Args {
 		holders := strings.Split(word, ",")

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/placement"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/slot"
 )
@@ -27,12 +28,17 @@ type Table[L Link] struct {
 	quarantinedAt clock.Time // since when this node's own ranges have been, or zero
 	replan        bool       // as coordinator: ranges have changed hands unplanned
 
+	viewedAt  clock.Time                 // when the view last changed
+	shares    []placement.Share          // of the members in this node's own plan
+	driftedAt clock.Time                 // since when the budgets have asked for other shares, or zero
+	differed  map[proto.CacheID][]string // the settings on which members have been seen to differ
+
 	rerouted []slot.Range
 }
 
 // NewTable returns the table of a node that has heard of nobody.
 func NewTable[L Link](cfg Config, self proto.Member) *Table[L] {
-	t := &Table[L]{cfg: cfg, byID: map[proto.MemberID]*Peer[L]{}, routes: make([]Route[L], cfg.Ranges)}
+	t := &Table[L]{cfg: cfg, byID: map[proto.MemberID]*Peer[L]{}, routes: make([]Route[L], cfg.Ranges), differed: map[proto.CacheID][]string{}}
 	t.self = t.peer(self, 0)
 	t.self.current = true
 	return t
@@ -122,6 +128,7 @@ func (t *Table[L]) SetView(view []proto.Member, now clock.Time) (changed bool) {
 			p := t.peer(m, now)
 			p.Member, t.members = m, append(t.members, p)
 		}
+		t.viewedAt = now
 		changed, t.replan = true, true // the members may be ones that an outdated plan was made for
 	}
 	for i := len(t.peers) - 1; i >= 0 && !t.viewIsWhole(); i-- {

@@ -27,6 +27,7 @@ type Controller struct {
 	// claim is announced, so every link hears the same claims in the same order.
 	mu         sync.Mutex
 	table      *cluster.Table[*shard.Link]
+	monitor    *cluster.Monitor
 	claims     []proto.Claim // that have changed, and are yet to be published
 	scratch    proto.Claim
 	lastRound  clock.Time
@@ -39,9 +40,10 @@ type Controller struct {
 // New returns the controller of a node that has heard of nobody.
 func New(n *shard.Node) *Controller {
 	cfg := &n.Config
-	return &Controller{node: n, cfg: cfg, WakeCoordinator: shard.NewNudge(), table: cluster.NewTable[*shard.Link](cluster.Config{
+	decide := cluster.Config{
 		Ranges: cfg.Ranges, Copies: cfg.Copies, Quorum: cfg.Quorum, FailAfter: cfg.FailAfter, Tick: cfg.Tick(), LeaseTerm: cfg.LeaseTerm(),
-	}, cfg.Self)}
+	}
+	return &Controller{node: n, cfg: cfg, WakeCoordinator: shard.NewNudge(), table: cluster.NewTable[*shard.Link](decide, cfg.Self), monitor: cluster.NewMonitor(decide)}
 }
 
 // AwaitDisks is for a member that has read copies from its disk. For FailAfter it

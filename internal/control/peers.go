@@ -21,6 +21,7 @@ func (c *Controller) Linked(conn shard.Conn, peer proto.Member) *shard.Link {
 		c.setQuarantine(true)
 	}
 	c.table.Linked(peer, l, now)
+	shard.Announce(proto.OpCondition, c.table.Self().Condition, l)
 	shard.Announce(proto.OpClaims, c.table.AllClaims(), l)
 	if p := c.table.OwnPlan(); p != nil {
 		shard.Announce(proto.OpPlan, p, l)
@@ -49,7 +50,9 @@ func (c *Controller) Hear(from *shard.Link, op proto.Op, body []byte) {
 	var err error
 	switch op {
 	case proto.OpCache:
-		err = hear(body, c.node.Adopt)
+		err = hear(body, func(notice proto.CacheNotice) error { return c.hearCache(from, notice) })
+	case proto.OpCondition:
+		err = hear(body, func(cond proto.Condition) error { return c.hearCondition(from, cond) })
 	case proto.OpClaims:
 		err = hear(body, func(u proto.ClaimUpdate) error { return c.hearClaims(from, u) })
 	case proto.OpPlan:

@@ -38,6 +38,7 @@ func (c *Controller) Round() {
 		return
 	}
 
+	c.readDrains()
 	quarantined := c.table.Tick(now)
 	c.publish(now)
 	pass, dirtyKeys := cluster.NewReconcile(c.table, now), 0
@@ -49,6 +50,9 @@ func (c *Controller) Round() {
 	}
 	c.converged, c.short = pass.Converged && !quarantined, c.short+pass.LostReplicas
 	n.WakeOnAck(pass.AwaitsAck)
+	if pass.Hurry {
+		n.After(c.cfg.Tick()/16, n.Wake)
+	}
 	n.Totals.DirtyKeys.Store(int64(dirtyKeys))
 	c.publish(now)
 	for _, t := range pass.Transfers {

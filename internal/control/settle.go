@@ -34,7 +34,9 @@ func (c *Controller) settlement() (q proto.SettleRequest, links []*shard.Link, o
 	c.Round()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.converged || !c.node.Valid(c.node.Clock.Now()) {
+	now := c.node.Clock.Now()
+	c.readCaches()
+	if c.table.Reweigh(now); !c.converged || !c.node.Valid(now) {
 		return q, nil, false
 	}
 	return c.table.Settlement()

@@ -52,12 +52,24 @@ func (c *Controller) holders(id slot.Range) (owner string, replicas []string) {
 	return rt.Owner.Name, replicas
 }
 
-// Fill sets the figures of s that say where the slots are.
+// Fill sets the figures of s that say where the slots are, and why.
 func (c *Controller) Fill(s *stats.Node) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	self, plan, width := c.table.Self(), c.table.Plan(), c.table.Width()
 	s.Leaving, s.Coordinator = self.Leaving, c.table.Coordinator() == self
+	for _, p := range c.table.Peers() {
+		if p.Drained {
+			s.Drained = append(s.Drained, p.Name)
+		}
+	}
+	slices.Sort(s.Drained)
+	c.readCaches()
+	for _, cache := range c.node.Caches() {
+		for _, d := range c.table.Differences(cache.ID) {
+			s.Differences = append(s.Differences, stats.Difference{Cache: cache.Name, Member: d.Member, Setting: d.Setting, Here: d.Here, There: d.There})
+		}
+	}
 	slots := func(counted bool) int {
 		if counted {
 			return slot.PerRange

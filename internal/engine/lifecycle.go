@@ -69,6 +69,8 @@ func (e *Engine) start(ctx context.Context) (opened bool, err error) {
 	e.loop(n.Control, e.control.Round)
 	e.loop(nil, e.upkeep())
 	if m != nil {
+		e.control.Pulse()
+		e.loop(nil, e.control.Pulse)
 		if err := m.Join(ctx); err != nil {
 			return true, fmt.Errorf("shoal: joining the cluster: %w", err)
 		}

@@ -61,8 +61,12 @@ func (g *Grantor) Revoked(key proto.Key, m Marks) Marks {
 	return m & Revoking
 }
 
-// RevokedAll notes that nobody holds any key of the range.
-func (g *Grantor) RevokedAll() { g.holders, g.tombstones = 0, nil }
+// RevokedAll notes that the links in a mask hold no key of the range.
+func (g *Grantor) RevokedAll(of Mask) {
+	if g.holders &^= of; g.holders == 0 {
+		g.tombstones = nil
+	}
+}
 
 // Suspend grants no more leases until a matching Resume.
 func (g *Grantor) Suspend() { g.suspended++ }

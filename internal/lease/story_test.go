@@ -103,7 +103,7 @@ func (o *owner) interpretKeyless(c *story.Cmd, verb, name string) {
 		o.Suspend()
 		c.Say("the range is held by %s", linksIn(o.Any()))
 	case "revoked-all":
-		o.RevokedAll()
+		o.RevokedAll(^lease.Mask(0))
 	case "resume":
 		o.Resume()
 	default:

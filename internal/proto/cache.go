@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"hash/fnv"
 	"strings"
+	"time"
 
 	"github.com/shoalcache/shoal/evict"
 )
@@ -57,4 +58,14 @@ type Settings struct {
 type CacheNotice struct {
 	Settings Settings `msgpack:"Settings"`
 	Declared bool     `msgpack:"Declared"` // by the sender itself, which is not just passing them on
+	// Lifetimes comes with a declared cache, from version 2 on.
+	Lifetimes *Lifetimes `msgpack:"Lifetimes,omitempty"`
+}
+
+// Lifetimes is how long a member's callers have their entries live. Other members
+// only compare it with their own.
+type Lifetimes struct {
+	TTL         time.Duration `msgpack:"TTL"`
+	StaleFor    time.Duration `msgpack:"StaleFor"`
+	NegativeTTL time.Duration `msgpack:"NegativeTTL"`
 }

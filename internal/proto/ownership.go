@@ -1,6 +1,8 @@
 package proto
 
 import (
+	"slices"
+
 	"github.com/shoalcache/shoal/internal/lineage"
 	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/replicate"
@@ -37,10 +39,17 @@ type Plan struct {
 	Members []MemberID `msgpack:"Members"` // those that are staying
 	Width   int        `msgpack:"Width"`   // copies of each range
 	Holders []uint16   `msgpack:"Holders"` // Width indexes into Members for each range, the owner's first
+	// Drained lists the members that are slow, and so are given as little as can be.
+	Drained []MemberID `msgpack:"Drained,omitempty"`
 }
 
 // Holder returns the member that should hold a range's ith copy.
 func (p *Plan) Holder(id slot.Range, i int) MemberID { return p.Members[p.Holders[int(id)*p.Width+i]] }
+
+// Holds reports whether a member should hold any of a range's copies.
+func (p *Plan) Holds(id slot.Range, member MemberID) bool {
+	return slices.ContainsFunc(p.Holders[int(id)*p.Width:][:p.Width], func(i uint16) bool { return p.Members[i] == member })
+}
 
 // TransferRequest is the body of OpTransfer: an owner offers ranges to a replica.
 type TransferRequest struct {

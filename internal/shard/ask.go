@@ -38,7 +38,7 @@ func Answer[Q, A any](body []byte, serve func(Q) A) []byte {
 }
 
 // Announce sends a msgpack notice.
-func Announce[N proto.CacheNotice | proto.ClaimUpdate | *proto.Plan](op proto.Op, n N, to ...*Link) {
+func Announce[N proto.CacheNotice | proto.ClaimUpdate | proto.Condition | *proto.Plan](op proto.Op, n N, to ...*Link) {
 	if len(to) == 0 {
 		return
 	}

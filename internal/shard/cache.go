@@ -15,9 +15,10 @@ import (
 
 // Reading says how a node's own callers read a cache.
 type Reading struct {
-	Near     bool // keep near copies
-	Replicas bool // let a local replica answer
-	Boxed    bool // entries keep their decoded form
+	Near      bool // keep near copies
+	Replicas  bool // let a local replica answer
+	Boxed     bool // entries keep their decoded form
+	Lifetimes proto.Lifetimes
 }
 
 // Cache is one cache on one node.
@@ -88,8 +89,13 @@ func (c *Cache) newEntry(key, value string, a store.Attrs) *store.Entry {
 	return store.NewEntry(key, value, a, c.boxed())
 }
 
-func (c *Cache) notice() proto.CacheNotice {
-	return proto.CacheNotice{Settings: *c.settings.Load(), Declared: c.reading.Load() != nil}
+// Notice returns what peers are told of the cache.
+func (c *Cache) Notice() proto.CacheNotice {
+	notice := proto.CacheNotice{Settings: *c.settings.Load()}
+	if r := c.reading.Load(); r != nil {
+		notice.Declared, notice.Lifetimes = true, &r.Lifetimes
+	}
+	return notice
 }
 
 func (c *Cache) settingsRecord() *proto.Record {

@@ -32,7 +32,7 @@ func (n *Node) declare(s proto.Settings, r Reading) (*Cache, error) {
 		}
 		return nil, fmt.Errorf("shoal: cache %q is already declared on this node; share that Cache, or choose another name", s.Name)
 	}
-	c, err := n.configure(proto.CacheNotice{Settings: s, Declared: true})
+	c, err := n.configure(proto.CacheNotice{Settings: s, Declared: true, Lifetimes: &r.Lifetimes})
 	if err == nil {
 		c.reading.Store(&r)
 	}

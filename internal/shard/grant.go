@@ -22,7 +22,7 @@ func setMarks(en *store.Entry, m lease.Marks) { en.SetMarks(uint16(m)) }
 func (r *Range) grant(c *Cache, en *store.Entry, to *Link, now clock.Time) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if c.Store.Get(r.data(), en.Key()) != en || !r.leasable(c, en) {
+	if to.drained.Load() || c.Store.Get(r.data(), en.Key()) != en || !r.leasable(c, en) {
 		return false
 	}
 	setMarks(en, r.grantor.Grant(marksOf(en), to.mask, now))
@@ -126,7 +126,7 @@ func (r *Range) leaveRevocation(v *pendingRevocation) {
 	push.Item.Leased = true
 	for _, refill := range v.state.Refills() {
 		push.Refill = refill.Request
-		if refill.From.Conn.Offer(proto.OpPush, push.AppendHead(v.message[:0]), push.Item.Value) {
+		if !refill.From.drained.Load() && refill.From.Conn.Offer(proto.OpPush, push.AppendHead(v.message[:0]), push.Item.Value) {
 			setMarks(en, r.grantor.Grant(marksOf(en), refill.From.mask, now))
 		}
 	}
@@ -149,6 +149,11 @@ func (r *Range) released(c *Cache, key string, l *Link) {
 // SuspendLeases ends the leases in some ranges, for one cache or for all if c is
 // nil, and grants no more until resume is called. Call resume even if it fails.
 func (n *Node) SuspendLeases(ctx context.Context, deadline clock.Time, c *Cache, ids []slot.Range) (resume func(), ok bool) {
+	return n.suspendLeases(ctx, deadline, c, ids, ^lease.Mask(0))
+}
+
+// suspendLeases ends only the leases of the links in a mask.
+func (n *Node) suspendLeases(ctx context.Context, deadline clock.Time, c *Cache, ids []slot.Range, of lease.Mask) (resume func(), ok bool) {
 	each := func(fn func(*Range)) {
 		for r := range n.Select(ids) {
 			r.mu.Lock()
@@ -163,13 +168,13 @@ func (n *Node) SuspendLeases(ctx context.Context, deadline clock.Time, c *Cache,
 	body := cache.Append(nil)
 	var holders lease.Mask
 	each(func(r *Range) {
-		if r.grantor.Suspend(); r.grantor.Any() != 0 {
-			holders, body = holders|r.grantor.Any(), proto.AppendRange(body, r.id)
+		if r.grantor.Suspend(); r.grantor.Any()&of != 0 {
+			holders, body = holders|r.grantor.Any()&of, proto.AppendRange(body, r.id)
 		}
 	})
 	ok = holders == 0 || n.revoke(ctx, deadline, holders, proto.OpRevokeRanges, body)
 	if ok && c == nil {
-		each(func(r *Range) { r.grantor.RevokedAll() })
+		each(func(r *Range) { r.grantor.RevokedAll(of) })
 	}
 	return func() { each(func(r *Range) { r.grantor.Resume() }) }, ok
 }

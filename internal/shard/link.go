@@ -21,6 +21,7 @@ type Link struct {
 
 	confirmed *clock.Cell
 	mask      lease.Mask
+	drained   atomic.Bool // the peer is slow, and is granted no lease
 	queue     sendQueue
 
 	heatMu sync.Mutex

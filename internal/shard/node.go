@@ -108,7 +108,7 @@ func (n *Node) Link(conn Conn, peer proto.Member) *Link {
 	links = append(slices.Clone(links), l)
 	n.links.Store(&links)
 	for _, c := range n.Caches() {
-		Announce(proto.OpCache, c.notice(), l)
+		Announce(proto.OpCache, c.Notice(), l)
 	}
 	return l
 }
