@@ -2,6 +2,7 @@ package codec
 
 import (
 	"math"
+	"net/url"
 	"reflect"
 )
 
@@ -18,6 +19,9 @@ func alike(a, b reflect.Value, depth int) bool {
 	a, b = pa.Elem(), pb.Elem()
 	if saysEqual(pa, pb) {
 		return true
+	}
+	if u, ok := pa.Interface().(*url.URL); ok && depth > 0 { // its holder can only have stored its text
+		return u.String() == pb.Interface().(*url.URL).String()
 	}
 	depth++
 	switch t.Kind() {

@@ -120,6 +120,8 @@ func (d *decoder) structure(pl *plan, p unsafe.Pointer) error {
 		return err
 	}
 	known, next := 0, 0
+	var seen fieldSet
+	var strays []stray
 	for range n {
 		// Fields nearly always come in the order of this build's struct.
 		if next == len(pl.fields) || !d.accept(pl.fields[next].label) {
@@ -129,6 +131,12 @@ func (d *decoder) structure(pl *plan, p unsafe.Pointer) error {
 			}
 			i, ok := pl.byName[name]
 			if !ok {
+				if pl.adopts || strings.HasPrefix(name, aliasOption) {
+					strays = append(strays, stray{name, d.pos})
+					if err := d.claim(1, unsafe.Sizeof(stray{})); err != nil {
+						return err
+					}
+				}
 				if err := d.skip(); err != nil {
 					return err
 				}
@@ -140,8 +148,16 @@ func (d *decoder) structure(pl *plan, p unsafe.Pointer) error {
 		if err := d.value(f.plan, unsafe.Add(p, f.offset)); err != nil {
 			return inField(f.name, err)
 		}
+		seen.add(next)
 		known++
 		next++
+	}
+	if strays != nil {
+		adopted, err := d.adopt(pl, p, strays, &seen)
+		if err != nil {
+			return err
+		}
+		known += adopted
 	}
 	// With no field in common it is another type, unless it is an inner struct
 	// that has gained its first field or lost its last.

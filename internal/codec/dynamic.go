@@ -69,6 +69,9 @@ func (e *encoder) dynamic(b []byte, v any) ([]byte, error) {
 	value := reflect.ValueOf(v)
 	index, ok := dynamicTypes.index[value.Type()]
 	if !ok {
+		if data, ok := marshalRegistered(value); ok {
+			return append(append(b, markType...), data...), room(b, len(data))
+		}
 		return b, fmt.Errorf("a %T inside an interface would not come back as that type; "+
 			"give the field or the cache a concrete type, convert the value to built-in types"+orCodec, v)
 	}
@@ -84,6 +87,9 @@ func (e *encoder) dynamic(b []byte, v any) ([]byte, error) {
 // dynamic reads the content of an interface that is not nil.
 func (d *decoder) dynamic() (any, error) {
 	if d.accept(markType) {
+		if d.left() > 0 && d.data[d.pos] >= registeredValue {
+			return unmarshalRegistered(&d.reader)
+		}
 		// Index 0 is the interface type itself, which no value has.
 		if d.left() == 0 || d.data[d.pos] == 0 || int(d.data[d.pos]) >= len(dynamicTypes.plans) {
 			return nil, errors.New("found a type inside an interface that this release does not know")

@@ -38,10 +38,25 @@ func (e encoder) encode(buf []byte, pl *plan, p unsafe.Pointer) ([]byte, error) 
 		err = errTooLong
 	case e.memory > allowance(len(b)):
 		err = errInflate
+	case len(b) == 1:
+		return widenChecked(b, pl, p), nil
 	default:
-		return widen(b, 0), nil
+		return b, nil
 	}
 	return nil, cannotStore(pl.typ, err)
+}
+
+// widenChecked is widen for a value of one byte, which its own methods may have
+// written. They need not take the wider form for the same number.
+func widenChecked(b []byte, pl *plan, p unsafe.Pointer) []byte {
+	for pl.form == formPointer && b[0] != msgpcode.Nil {
+		pl, p = pl.elem, *(*unsafe.Pointer)(p)
+	}
+	wide := widen(b, 0)
+	if len(wide) > 1 && pl.form == formMethods && readBack(pl, reflect.NewAt(pl.typ, p), wide) != nil {
+		return seal(pl.typ.Name(), wide[1:])
+	}
+	return wide
 }
 
 // room fails if n more bytes would make the value too large.

@@ -1,6 +1,7 @@
 package codec
 
 import (
+	"cmp"
 	"fmt"
 	"reflect"
 	"strings"
@@ -14,21 +15,28 @@ type field struct {
 	offset   uintptr
 	plan     *plan
 	optional bool // tagged omitempty, which only a control message heeds
+
+	// Another build of the struct may have stored it under one of former. If it is a
+	// struct, that build may have stored its fields in its place: inner has their names.
+	former, inner []string
+	path          string // as in "A.B.Name"
+	anonymous     bool
 }
 
 // candidate is a field whose stored name is not settled yet.
 type candidate struct {
+	reflect.StructField
 	name     string
 	alias    string // a former name, accepted when reading
+	former   []string
 	prefix   string // the embedded structs that lead to it, as "A.B."
 	offset   uintptr
-	typ      reflect.Type
 	optional bool
 }
 
 func (c *compiler) fields(pl *plan) error {
 	t := pl.typ
-	found := candidates(nil, t, "", 0)
+	found, embedded := candidates(t, "", 0)
 	if len(found) == 0 && t.Size() > 0 {
 		return fmt.Errorf("%v has no exported field to store; export its fields, "+
 			"give it MarshalBinary and UnmarshalBinary methods"+orCodec, t)
@@ -50,45 +58,85 @@ func (c *compiler) fields(pl *plan) error {
 			}
 			pl.byName[n] = i
 		}
-		inner, err := c.plan(f.typ)
+		inner, err := c.plan(f.Type)
 		if err != nil {
 			return inField(name, err)
 		}
-		pl.fields[i] = field{name: name, label: string(appendString(nil, name)), offset: f.offset, plan: inner, optional: f.optional}
+		pl.fields[i] = field{
+			name: name, label: string(appendString(nil, name)), offset: f.offset, plan: inner, optional: f.optional,
+			former: f.former, inner: f.innerNames(), path: f.prefix + f.Name, anonymous: f.Anonymous,
+		}
+		if f.prefix != "" {
+			pl.fields[i].former = append(f.former, f.prefix+f.name, f.name)
+		}
+		pl.adopts = pl.adopts || len(pl.fields[i].former)+len(pl.fields[i].inner) > 0
+	}
+	for _, f := range embedded {
+		inner, err := c.plan(f.Type)
+		if err != nil {
+			return inField(f.Name, err)
+		}
+		pl.embedded = append(pl.embedded, field{name: f.Name, path: f.prefix + f.Name, offset: f.offset, plan: inner})
 	}
 	return nil
 }
 
-// candidates appends the fields to store. Those of a plain embedded struct count
-// as t's own, so moving a field into one keeps its stored name. An embedded
-// pointer stays one field, since it may be nil.
-func candidates(found []candidate, t reflect.Type, prefix string, base uintptr) []candidate {
+// candidates returns the fields to store. Those of a plain embedded struct count
+// as t's own, so moving a field into one keeps its stored name; such structs are
+// returned too. An embedded pointer stays one field, since it may be nil.
+func candidates(t reflect.Type, prefix string, base uintptr) (found, embedded []candidate) {
 	for f := range t.Fields() {
 		name, options, _ := strings.Cut(f.Tag.Get("msgpack"), ",")
 		if name == "-" || isLock(f.Type) || !f.IsExported() && !f.Anonymous {
 			continue
 		}
+		next := candidate{StructField: f, name: cmp.Or(name, f.Name), prefix: prefix, offset: base + f.Offset}
 		if f.Anonymous && name == "" && isPlainStruct(f.Type) {
-			before := len(found)
-			found = candidates(found, f.Type, prefix+f.Name+".", base+f.Offset)
-			if len(found) > before || !f.IsExported() || f.Type.Size() == 0 {
+			fields, deeper := candidates(f.Type, prefix+f.Name+".", next.offset)
+			if len(fields) > 0 {
+				found, embedded = append(found, fields...), append(append(embedded, next), deeper...)
+			}
+			if len(fields) > 0 || !f.IsExported() || f.Type.Size() == 0 {
 				continue
 			}
 			// It is exported but opaque. As a field of its own, it is refused.
 		}
-		next := candidate{name: name, prefix: prefix, offset: base + f.Offset, typ: f.Type}
-		if name == "" {
-			next.name = f.Name
+		// To the msgpack library "alias:Old" is an option, even in the name's place. It
+		// stays the stored name, or the nodes of a deploy could not read each other.
+		if old, ok := strings.CutPrefix(name, aliasOption); ok {
+			next.former = []string{f.Name, strings.Trim(old, " '")}
 		}
 		for option := range strings.SplitSeq(options, ",") {
-			if alias, ok := strings.CutPrefix(option, "alias:"); ok {
+			if alias, ok := strings.CutPrefix(option, aliasOption); ok {
 				next.alias = alias
+			}
+			if old, ok := strings.CutPrefix(strings.TrimSpace(option), aliasOption); ok {
+				next.former = append(next.former, strings.Trim(old, " '"))
 			}
 			next.optional = next.optional || option == "omitempty"
 		}
 		found = append(found, next)
 	}
-	return found
+	return found, embedded
+}
+
+const aliasOption = "alias:"
+
+// innerNames returns the names of c's own fields, if c is a struct that another
+// build may have embedded plainly.
+func (c *candidate) innerNames() (names []string) {
+	t := c.Type
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if t.Kind() != reflect.Struct || !c.Anonymous && c.Name != t.Name() {
+		return nil
+	}
+	found, _ := candidates(t, "", 0)
+	for _, f := range found {
+		names = append(names, f.name)
+	}
+	return names
 }
 
 // shadowed reports whether another field of the same name is embedded no deeper

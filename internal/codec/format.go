@@ -25,6 +25,10 @@ const (
 	// markPointer goes before a nil that a pointer points to, which would
 	// otherwise read as a nil pointer.
 	markPointer = "\x92\xd4\x05\x00"
+	// markSealed goes before what a type's own methods cannot store as one plain
+	// value: see seal.go. Its extension is empty, which guard refuses, so a release
+	// that does not know the mark never hands it to a method.
+	markSealed = "\x92\xc7\x00\x06"
 )
 
 func appendUint(b []byte, n uint64) []byte {

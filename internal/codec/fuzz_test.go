@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"math/big"
 	"net/netip"
+	"net/url"
 	"testing"
 	"time"
 
@@ -27,6 +28,9 @@ type everything struct {
 	L any
 	M *big.Int
 	N netip.Addr
+	*Base
+	O multi
+	P *url.URL
 }
 
 func addSeeds(f *testing.F) {
@@ -35,6 +39,7 @@ func addSeeds(f *testing.F) {
 			A: -1, B: 1 << 40, C: 1.5, D: "d", E: []byte("e"), H: new(*bool), I: []everything{{}}, K: map[any]int{"k": 1},
 			L: map[string]any{"l": []any{int8(1), []string{"s"}}}, M: big.NewInt(7), N: netip.MustParseAddr("::1"),
 		}),
+		encoded(f, everything{O: multi{1, "o"}, P: &url.URL{Path: "/a b", RawPath: "/a b"}}), encoded(f, Base{1, "n"}),
 		encoded(f, time.Unix(1, 0xdf<<22)),
 		"\xdd\x7f\xff\xff\xff", "\xd6\x09\xdf\x7f\xff\xff", "\xc7\x00\x09\x80", "\xd6\x09\x81\xa1k\x01", "\x92\xd4\x04\xff\xc0",
 	} {

@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"encoding"
 	"fmt"
+	"net/url"
 	"reflect"
 	"unsafe"
 
 	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 // methods is a pair of methods by which a type stores itself. The functions
@@ -64,6 +66,17 @@ func decodeMsgpack(v msgpack.CustomDecoder, data []byte) error {
 	return nil
 }
 
+// libraryMethods serve a type that is registered with the msgpack library as an extension.
+func libraryMethods() *methods {
+	return &methods{marshal: msgpack.Marshal, unmarshal: func(v any, data []byte) error { return msgpack.Unmarshal(data, v) }}
+}
+
+// isRegistered reports whether the msgpack library stores a t as an extension.
+func isRegistered(t reflect.Type) bool {
+	data, err := callMarshal(libraryMethods(), reflect.New(t))
+	return err == nil && len(data) > 0 && msgpcode.IsExt(data[0])
+}
+
 func firstImplemented(t reflect.Type, choices []*methods) *methods {
 	if t.PkgPath() == "" && t.Kind() != reflect.Struct {
 		return nil // only a defined type or a struct has methods
@@ -102,36 +115,68 @@ func embedsMethod(t, iface reflect.Type) (reflect.Type, bool) {
 }
 
 // marshal returns the value at p as one msgpack value, by its own methods. It
-// reads the result back, since many such methods are made for display.
-func marshal(pl *plan, p unsafe.Pointer) (data []byte, err error) {
+// reads the result back, since many such methods are made for display. A sealed
+// form is used only where the plain one would not come back.
+func marshal(pl *plan, p unsafe.Pointer) (_ []byte, err error) {
 	defer catch(&err)
 	m, v := pl.methods, reflect.NewAt(pl.typ, p)
-	if data, err = m.marshal(v.Interface()); err != nil {
-		return nil, fmt.Errorf("marshalling %v: %w", pl.typ, err)
-	}
-	if len(data) > MaxValue {
+	output, err := callMarshal(m, v)
+	switch {
+	case err != nil:
+		err = fmt.Errorf("marshalling %v: %w", pl.typ, err)
+	case len(output) > MaxValue:
 		return nil, errTooLong
+	case m.ext != 0:
+		data := appendExtension(make([]byte, 0, len(output)+6), m.ext, output)
+		if path := pl.typ.PkgPath(); path == "math/big" || path == "net/netip" {
+			return data, nil // known to be exact
+		}
+		if err = readBack(pl, v, data); err == nil {
+			return data, nil
+		}
+	default:
+		if isOneValue(output) && readBack(pl, v, output) == nil {
+			return output, nil
+		}
+		data := seal(pl.typ.Name(), output)
+		if err = readBack(pl, v, data); err == nil {
+			return data, nil
+		}
+		if string(output) == "\xc0" { // the library reads nil as the zero value, and asks no method
+			return []byte(sealedZero), nil
+		}
 	}
-	if m.ext != 0 {
-		data = appendExtension(make([]byte, 0, len(data)+6), m.ext, data)
+	if u, ok := v.Interface().(*url.URL); ok {
+		return sealURL(u)
 	}
-	if path := pl.typ.PkgPath(); path == "math/big" || path == "net/netip" {
-		return data, nil // known to be exact
+	if v.Elem().IsZero() || pl.typ.Kind() == reflect.Slice && v.Elem().Len() == 0 {
+		return []byte(sealedZero), nil
 	}
+	return nil, err
+}
 
+func callMarshal(m *methods, v reflect.Value) (_ []byte, err error) {
+	defer catch(&err)
+	return m.marshal(v.Interface())
+}
+
+func isOneValue(data []byte) bool {
+	r := reader{data: unsafe.String(unsafe.SliceData(data), len(data))}
+	return r.skip() == nil && r.left() == 0
+}
+
+// readBack checks that data, which is one value, restores what v points to.
+func readBack(pl *plan, v reflect.Value, data []byte) (err error) {
+	defer catch(&err)
 	back := reflect.New(pl.typ)
-	r := reader{data: string(data)}
-	if err = unmarshal(&r, pl, back.UnsafePointer()); err == nil && r.left() > 0 {
-		err = errLeftover
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%v cannot read what it marshals (%w); correct its methods"+orCodec, pl.typ, err)
+	if err := unmarshal(&reader{data: string(data)}, pl, back.UnsafePointer()); err != nil {
+		return fmt.Errorf("%v cannot read what it marshals (%w); correct its methods"+orCodec, pl.typ, err)
 	}
 	if !alike(v.Elem(), back.Elem(), 0) {
-		return nil, fmt.Errorf("this %v changes when marshalled and unmarshalled; correct its methods, "+
+		return fmt.Errorf("this %v changes when marshalled and unmarshalled; correct its methods, "+
 			"give it an Equal method if the difference does not matter"+orCodec, pl.typ)
 	}
-	return data, nil
+	return nil
 }
 
 // unmarshal reads the next value into p by its own methods, which get a copy.
@@ -139,11 +184,24 @@ func unmarshal(r *reader, pl *plan, p unsafe.Pointer) (err error) {
 	defer catch(&err)
 	m := pl.methods
 	var data []byte
-	if m.ext == 0 {
+	switch {
+	case r.accept(sealedZero):
+		return nil
+	case r.accept(markSealed):
+		if data, err = unseal(r, pl.typ.Name()); err != nil {
+			return err
+		}
+		if u, ok := reflect.NewAt(pl.typ, p).Interface().(*url.URL); ok {
+			return unsealURL(data, u)
+		}
+		if m.ext != 0 {
+			return mismatch(classExtension, pl)
+		}
+	case m.ext == 0:
 		if data, err = guard(r, nil, 0); err != nil {
 			return err
 		}
-	} else {
+	default:
 		s, err := r.payload(classExtension, pl)
 		if err != nil {
 			return err

@@ -41,6 +41,10 @@ type plan struct {
 	fields  []field        // of a struct
 	byName  map[string]int // indexes fields, aliases included
 	methods *methods
+	// embedded is the structs whose fields count as this one's own. With them,
+	// adopts says that a name which byName lacks may yet belong here: see adopt.go.
+	embedded []field
+	adopts   bool
 }
 
 const orCodec = ", or set CacheConfig.Codec"
@@ -126,6 +130,10 @@ func (c *compiler) structure(pl *plan) error {
 	}
 	m := standardMethodsOf(t)
 	if m == nil {
+		if found, _ := candidates(t, "", 0); len(found) == 0 && t.Size() > 0 && isRegistered(t) {
+			pl.form, pl.methods = formMethods, libraryMethods()
+			return nil
+		}
 		return c.fields(pl)
 	}
 	if embedded, ok := embedsMethod(t, m.marshaler); ok {
