@@ -17,10 +17,18 @@ import (
 const firstLatch = 100 * time.Millisecond
 
 // Update replaces a key's value by what fn makes of it, with m's key and options.
+func (c *Cache) Update(ctx context.Context, m proto.Mutation, fn func(old *shard.Item) (string, error)) error {
+	return c.Swap(ctx, m, func(old *shard.Item, m *proto.Mutation) (err error) {
+		m.Value, err = fn(old)
+		return err
+	})
+}
+
+// Swap is Update for an fn that fills in the mutation, and so may choose its options too.
 // Within a process, calls on one key take turns. Between processes the first
 // attempt is optimistic, and later ones queue for the key's latch, so that a caller
 // far from the owner is not starved by those on it.
-func (c *Cache) Update(ctx context.Context, m proto.Mutation, fn func(old *shard.Item) (string, error)) error {
+func (c *Cache) Swap(ctx context.Context, m proto.Mutation, fn func(old *shard.Item, m *proto.Mutation) error) error {
 	if err := proto.CheckKey(m.Key); err != nil {
 		return err
 	}
@@ -45,7 +53,7 @@ func (c *Cache) Update(ctx context.Context, m proto.Mutation, fn func(old *shard
 	}
 }
 
-func (c *Cache) updateOnce(call *call, w *shard.Write, hold time.Duration, fn func(*shard.Item) (string, error)) error {
+func (c *Cache) updateOnce(call *call, w *shard.Write, hold time.Duration, fn func(*shard.Item, *proto.Mutation) error) error {
 	id := slot.RangeOf(w.Key)
 	latch := func(kind proto.Kind, d time.Duration) error {
 		return c.write(call, id, &shard.Write{Cache: c.Local, Mutation: proto.Mutation{Kind: kind, Key: w.Key, Ticket: w.Ticket, Number: int64(d)}})
@@ -63,7 +71,7 @@ func (c *Cache) updateOnce(call *call, w *shard.Write, hold time.Duration, fn fu
 		if old.Hit() {
 			w.Expect = old.Version
 		}
-		w.Value, err = fn(&old)
+		err = fn(&old, &w.Mutation)
 	}
 	if err == nil {
 		return c.write(call, id, w)

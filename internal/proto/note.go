@@ -16,6 +16,7 @@ type Note struct {
 	Prefix   *PrefixDelete      `msgpack:"Cut"`
 	Head     *Head              `msgpack:"Head"`
 	Cache    *Settings          `msgpack:"Cache"`
+	Token    uint64             `msgpack:"Token,omitempty"` // this fencing token has been issued
 }
 
 // PrefixDelete removes the entries with a prefix that are older than Below.
@@ -28,8 +29,9 @@ type PrefixDelete struct {
 type Head struct {
 	At    lineage.Position `msgpack:"At"`
 	Marks []replicate.Mark `msgpack:"Marks"`
-	Idle  time.Duration    `msgpack:"Idle"` // since the last write
-	Age   time.Duration    `msgpack:"Age"`  // since the timeline began
+	Idle  time.Duration    `msgpack:"Idle"`            // since the last write
+	Age   time.Duration    `msgpack:"Age"`             // since the timeline began
+	Token uint64           `msgpack:"Token,omitempty"` // that of the last note to have one
 }
 
 // Written returns the keys that the note counts as written, if any.

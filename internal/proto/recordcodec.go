@@ -64,9 +64,9 @@ func (c RecordCodec) AppendHead(b []byte, rec *Record, shift int64) (_ []byte, t
 		b = rec.Receipt.append(b)
 	}
 	if rec.Kind.hasNote() {
-		text, err := c.notes.Append(nil, *rec.Note)
+		text, err := c.notes.Marshal(rec.Note)
 		if err != nil || len(text) > MaxValue { // only a list of changes can be so long
-			text, _ = c.notes.Append(nil, rec.Note.abridged())
+			text, _ = c.notes.Marshal(new(rec.Note.abridged()))
 		}
 		return appendUvarint(b, len(text)), View(text)
 	}

@@ -32,6 +32,7 @@ type Log struct {
 	Receipts      Receipts
 	recent        *mutationIDs
 	inherited     *mutationIDs // recent, as it was at the last failover
+	token         uint64       // the last fencing token that was noted
 	lone          bool
 }
 
@@ -48,6 +49,9 @@ func (g *Log) Position() lineage.Position { return g.at }
 // Offset returns the offset of the last record, or zero before a snapshot has begun.
 func (g *Log) Offset() replicate.Offset { return g.at.Offset }
 
+// Token returns a number that no fencing token of the range has exceeded.
+func (g *Log) Token() uint64 { return max(g.token, uint64(g.at.Offset)) }
+
 // LastWrite returns when a caller last changed a key.
 func (g *Log) LastWrite() clock.Time { return g.lastWrite }
 
@@ -59,7 +63,7 @@ func (g *Log) Found(h lineage.History, now clock.Time) {
 
 // Head describes the copy, for the start of a snapshot.
 func (g *Log) Head(now clock.Time) *proto.Head {
-	return &proto.Head{At: g.at, Marks: g.dirty.Marks(), Idle: now.Sub(g.lastWrite), Age: now.Sub(g.timelineBegan)}
+	return &proto.Head{At: g.at, Marks: g.dirty.Marks(), Idle: now.Sub(g.lastWrite), Age: now.Sub(g.timelineBegan), Token: g.token}
 }
 
 // Restore starts a copy from the head of a snapshot.
@@ -67,6 +71,7 @@ func (g *Log) Restore(h *proto.Head, receipts *proto.Receipts, now clock.Time) {
 	g.Reset()
 	g.Receipts.restore(receipts, now)
 	g.at, g.lastWrite, g.timelineBegan = h.At, now-clock.Time(h.Idle), now-clock.Time(h.Age)
+	g.token = h.Token
 	for _, m := range h.Marks {
 		g.mark(m, now)
 	}
@@ -102,6 +107,7 @@ func (g *Log) Advance(rec *proto.Record, now clock.Time) {
 }
 
 func (g *Log) note(n *proto.Note, now clock.Time) {
+	g.token = max(g.token, n.Token)
 	if n.Timeline != nil {
 		// The note may arrive long after it was logged, but was logged after the prepare.
 		g.at.History, g.timelineBegan, g.preparedAt = g.at.History.Extend(*n.Timeline), cmp.Or(g.preparedAt, g.timelineBegan), 0

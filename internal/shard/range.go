@@ -43,6 +43,8 @@ type Range struct {
 	holder  lease.Holder
 	lanes   replication.Lanes
 	updates latches[proto.Key] // this process's calls to Update
+
+	_ [56]byte
 }
 
 // ID returns the range's number.

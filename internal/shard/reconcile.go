@@ -28,6 +28,7 @@ func (r *Range) Reconcile(pass *cluster.Reconcile[*Link], now clock.Time) (dirty
 		pass.Tend(&r.own, &r.leader)
 		r.dispatch(now)
 		pass.Lead(r.id, &r.own, &r.leader)
+		r.overtakeTokens(now)
 		r.dispatch(now)
 	case ownership.Replica, ownership.Copying:
 		if pass.Follow(r.id, &r.own, &r.follower) {

@@ -3,6 +3,7 @@ package shard
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -66,9 +67,16 @@ func (tx *Tx) Options() proto.Options {
 	return tx.options
 }
 
-// Token returns a number greater than any that an earlier call which wrote one
-// of these keys was given, across changes of owner too.
-func (tx *Tx) Token() uint64 { return tx.offset + 1 }
+// Token returns a fencing token: a number greater than any that an earlier call
+// which wrote one of these keys was given, across changes of owner too. If the
+// range is not taking writes it returns zero, and the function is run again.
+func (tx *Tx) Token() uint64 {
+	token := tx.r.issueToken(tx.generation, tx.Now())
+	if token == 0 {
+		tx.generation = math.MaxUint64 // which the commit will not match
+	}
+	return token
+}
 
 // WaitForCopies makes the call return only once every replica that is in sync
 // holds the range's log up to and including this call's writes.
@@ -116,7 +124,7 @@ func (tx *Tx) current(c *Cache, key string) Item {
 	if i := tx.find(c.Key(key)); i >= 0 {
 		it := itemOf(tx.edits[i].Entry, tx.began, 0)
 		if it.Entry != nil {
-			it.Version = tx.Token()
+			it.Version = tx.offset + 1
 		}
 		return it
 	}
