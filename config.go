@@ -84,6 +84,26 @@ type Config struct {
 	Logger *slog.Logger
 }
 
+// Format prints cfg as fmt would, but with its secrets hidden.
+func (cfg Config) Format(f fmt.State, verb rune) {
+	text := fmt.Sprintf(fmt.FormatString(f, verb), cfg.redacted())
+	_, _ = f.Write([]byte(strings.Replace(text, "shoal.redactedConfig", "shoal.Config", 1)))
+}
+
+// LogValue hides cfg's secrets from every handler of [log/slog].
+func (cfg Config) LogValue() slog.Value { return slog.AnyValue(cfg.redacted()) }
+
+// redactedConfig has none of Config's methods.
+type redactedConfig Config
+
+func (cfg Config) redacted() redactedConfig {
+	cfg.Secrets = slices.Clone(cfg.Secrets)
+	for i := range cfg.Secrets {
+		cfg.Secrets[i] = "[hidden]"
+	}
+	return redactedConfig(cfg)
+}
+
 const (
 	maxCopies    = 16
 	maxLabel     = 128

@@ -28,6 +28,14 @@ const (
 	Forgotten // an earlier attempt may have been applied
 )
 
+// BeyondCopies says that a write was applied, and that no slot has as many replicas as it asked for.
+const BeyondCopies Status = 25
+
+// Applied reports whether a write that ended in s has changed its owner's copy.
+func (s Status) Applied() bool {
+	return s == OK || s == Unconfirmed || s == Unsaved || s == Alone || s == BeyondCopies
+}
+
 // Err returns the caller's error for a final status.
 func (s Status) Err() error {
 	switch s {
@@ -42,7 +50,9 @@ func (s Status) Err() error {
 	case NoReplicas:
 		return ErrNoReplicas
 	case Unconfirmed:
-		return fmt.Errorf("%w (too few replicas acknowledged it: %w)", ErrUnknownOutcome, context.DeadlineExceeded)
+		return fmt.Errorf("%w (too few replicas acknowledged it, and WaitReplicas(n) needs n other members that are well: %w)", ErrUnknownOutcome, context.DeadlineExceeded)
+	case BeyondCopies:
+		return fmt.Errorf("%w (it was applied, but WaitReplicas asks for more replicas than Config.Copies - 1; ask for fewer, or raise Copies)", ErrUnknownOutcome)
 	case Alone:
 		return fmt.Errorf("%w (it was applied, but a node with no Addr has no replica for WaitReplicas to wait for)", ErrUnknownOutcome)
 	case Forgotten:

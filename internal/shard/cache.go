@@ -31,6 +31,7 @@ type Cache struct {
 	reading   atomic.Pointer[Reading] // nil until this node declares the cache
 	settings  atomic.Pointer[proto.Settings]
 	admission atomic.Pointer[lease.Admission] // nil until a key has been read remotely
+	crowded   atomic.Bool                     // it has been warned of
 
 	ledgerMu sync.Mutex
 	ledger   quota.Ledger[*Link]
@@ -57,7 +58,9 @@ func (c *Cache) Count(kind proto.Kind, st proto.Status) {
 	switch {
 	case st == proto.Full:
 		c.Meter.Count(meter.Full)
-	case st != proto.OK:
+	case st == proto.TooLarge:
+		c.Meter.Count(meter.Rejected)
+	case !st.Applied():
 	case kind == proto.Remove:
 		c.Meter.Count(meter.Delete)
 	default:

@@ -3,19 +3,34 @@ package shard
 import (
 	"context"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
 // latches holds a first-come, first-served lock for each key that is busy. A write
 // that has to wait for something holds its key's latch rather than the range's lock,
 // so other keys go on, and so do reads. The range's lock guards it.
-type latches[K comparable] map[K]latch
+type latches[K comparable] map[K]latch[K]
 
-type latch struct {
+type latch[K comparable] struct {
+	// key is what the map must be given, since each assignment replaces its key too. It is
+	// the holder's own string until the latch may outlast that call, and then a copy.
+	key     K
 	waiters []chan struct{}
 	ticket  uint64 // the Update that holds the latch from afar, or zero
+}
+
+func cloneKey[K comparable](key K) K {
+	switch k := any(&key).(type) {
+	case *string:
+		*k = strings.Clone(*k)
+	case *proto.Key:
+		*k = k.Clone()
+	}
+	return key
 }
 
 func (ls latches[K]) held(key K) bool {
@@ -31,17 +46,17 @@ func (ls *latches[K]) take(key K) {
 	if *ls == nil {
 		*ls = latches[K]{}
 	}
-	(*ls)[key] = latch{}
+	(*ls)[key] = latch[K]{key: key}
 }
 
 // release passes each latch to the next in line, or frees it.
 func (ls latches[K]) release(keys ...K) {
 	for _, key := range keys {
-		if waiters := ls[key].waiters; len(waiters) == 0 {
+		if l := ls[key]; len(l.waiters) == 0 {
 			delete(ls, key)
 		} else {
-			close(waiters[0])
-			ls[key] = latch{waiters: waiters[1:]}
+			close(l.waiters[0])
+			ls[l.key] = latch[K]{key: l.key, waiters: l.waiters[1:]}
 		}
 	}
 }
@@ -52,8 +67,8 @@ func (ls latches[K]) swapTicket(key K, old, ticket uint64) bool {
 	if l.ticket != old {
 		return false
 	}
-	l.ticket = ticket
-	ls[key] = l
+	l.key, l.ticket = cloneKey(key), ticket
+	ls[l.key] = l
 	return true
 }
 
@@ -68,8 +83,11 @@ func (ls *latches[K]) acquire(ctx context.Context, deadline clock.Time, s Schedu
 		return true
 	}
 	granted := make(chan struct{})
+	if len(l.waiters) == 0 {
+		l.key = cloneKey(key)
+	}
 	l.waiters = append(l.waiters, granted)
-	(*ls)[key] = l
+	(*ls)[l.key] = l
 	mu.Unlock()
 	if s.Await(ctx, deadline, granted) {
 		return true
@@ -80,7 +98,7 @@ func (ls *latches[K]) acquire(ctx context.Context, deadline clock.Time, s Schedu
 	l = (*ls)[key]
 	if i := slices.Index(l.waiters, granted); i >= 0 {
 		l.waiters = slices.Delete(l.waiters, i, i+1)
-		(*ls)[key] = l
+		(*ls)[l.key] = l
 	} else {
 		ls.release(key) // it was granted just as the wait ended
 	}

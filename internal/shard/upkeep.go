@@ -6,6 +6,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/ownership"
 	"github.com/shoalcache/shoal/internal/quota"
 	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/store"
@@ -31,6 +32,7 @@ func (n *Node) Tidy() {
 	for _, c := range n.Caches() {
 		c.Store.Shrink()
 		c.Meter.Recheck(n.sizeOf(c))
+		n.warnOfCrowding(c)
 	}
 }
 
@@ -59,8 +61,9 @@ func (r *Range) Expire() (again bool) {
 			}
 			r.mu.Lock()
 			removed, more := c.Store.Expire(part, now, scanStep)
+			owner := r.own.Role() == ownership.Owner
 			r.mu.Unlock()
-			if again = again || more; !part.IsNear() {
+			if again = again || more; owner && !part.IsNear() {
 				c.Meter.Add(meter.Expiry, removed)
 			}
 		}

@@ -94,3 +94,12 @@ func checksum(s string) (crc uint16, brace bool) {
 	}
 	return crc, found&highs != 0
 }
+
+// Tag returns the part of key that decides its slot: its hash tag, or else all of it.
+func Tag(key string) string {
+	_, rest, _ := strings.Cut(key, "{")
+	if end := strings.IndexByte(rest, '}'); end > 0 {
+		return rest[:end]
+	}
+	return key
+}

@@ -112,6 +112,6 @@ func TestUnreadEntriesExpireOnEveryCopy(t *testing.T) {
 		pass(1500 * time.Millisecond)
 		require.Equal(t, 200, sum(c, func(s stats.Cache) int { return s.Entries }))
 		require.Equal(t, before, sum(c, bytes))
-		require.Equal(t, 2*len(keys), sum(c, func(s stats.Cache) int { return int(s.Expiries) }))
+		require.Equal(t, len(keys), sum(c, func(s stats.Cache) int { return int(s.Expiries) }))
 	})
 }
