@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/shoalcache/shoal/internal/engine"
 	"github.com/shoalcache/shoal/internal/proto"
 )
 
@@ -35,6 +36,12 @@ func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...Writ
 	}
 	w := proto.Mutation{Kind: proto.Put}
 	c.cfg.prepare(&w, o)
+	if c.encoded.Large(len(items)) {
+		if ctx, err = c.raw.AwaitTurn(ctx, anyKey(items), &c.encoded, len(items)); err != nil {
+			return err
+		}
+		defer engine.EndTurn(ctx)
+	}
 	writes := make([]proto.Mutation, 0, len(items))
 	for key, v := range items {
 		value, err := c.borrow(v)
@@ -58,6 +65,13 @@ func (c *Cache[V]) DeleteMany(ctx context.Context, keys []string, opts ...WriteO
 		writes[i] = proto.Mutation{Kind: proto.Remove, Key: key, Replicas: o.Replicas}
 	}
 	return c.raw.WriteMany(ctx, writes)
+}
+
+func anyKey[V any](items map[string]V) (key string) {
+	for key = range items {
+		break
+	}
+	return key
 }
 
 func forKey(key string, err error) error { return fmt.Errorf("key %.64q: %w", key, err) }

@@ -20,6 +20,8 @@ type Cache[V any] struct {
 	raw    *engine.Cache
 	values values[V]
 	cfg    CacheConfig
+
+	encoded engine.Sizes // of the values that writes had to encode
 }
 
 // NewCache declares a cache on n, before or after Start. Nodes that use one name
@@ -100,6 +102,12 @@ func (c *Cache[V]) put(ctx context.Context, kind proto.Kind, key string, v V, op
 	if err != nil {
 		return false, err
 	}
+	if c.encoded.Large(1) {
+		if ctx, err = c.raw.AwaitTurn(ctx, key, &c.encoded, 1); err != nil {
+			return false, err
+		}
+		defer engine.EndTurn(ctx)
+	}
 	value, err := c.borrow(v)
 	if err != nil {
 		return false, err
@@ -115,6 +123,8 @@ func (c *Cache[V]) borrow(v V) (string, error) {
 	value, err := c.values.borrow(v)
 	if err != nil {
 		c.raw.Local.Meter.Count(meter.Rejected)
+	} else if kind := c.values.kind; kind != codec.String && kind != codec.Bytes {
+		c.encoded.Note(len(value))
 	}
 	return value, err
 }

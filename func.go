@@ -21,6 +21,7 @@ type Func[A, R any] struct {
 	args    *codec.Codec[A]
 	results *codec.Codec[R]
 	advice  *engine.Advice
+	encoded engine.Sizes // of its arguments
 }
 
 // NewFunc declares fn under a name. Declare it on every node, since a call sends
@@ -89,8 +90,15 @@ func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...Wri
 	if err != nil {
 		return zero, err
 	}
+	if f.encoded.Large(1) && len(keys) > 0 {
+		if ctx, err = f.raw.AwaitTurn(ctx, keys[0], &f.encoded, 1); err != nil {
+			return zero, err
+		}
+		defer engine.EndTurn(ctx)
+	}
 	encoded, err := encodeWith(f.args, arg) // a copy, as the function may outlast the call
 	if err == nil {
+		f.encoded.Note(len(encoded))
 		encoded, err = f.raw.Call(ctx, keys, encoded, o)
 	}
 	if err != nil {

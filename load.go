@@ -61,7 +61,7 @@ func (c *Cache[V]) getOrLoad(ctx context.Context, key string, load keyLoader[V],
 
 func (c *Cache[V]) readOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, _ error) {
 	item, err := c.raw.Read(ctx, key, proto.ReadToLoad|proto.ReadUncounted)
-	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
+	if err != nil && (!engine.MayLoad(err) || ctx.Err() != nil) {
 		return zero, err
 	}
 	switch v, state := c.appraise(key, &item); state {
@@ -120,7 +120,7 @@ func (c *Cache[V]) getOrLoadMany(ctx context.Context, keys []string, given batch
 		return values, chosen, loading.BatchError(err)
 	}
 	items, err := c.raw.ReadMany(ctx, keys, proto.ReadToLoad|proto.ReadUncounted)
-	if err != nil && (!engine.Unreachable(err) || ctx.Err() != nil) {
+	if err != nil && (!engine.MayLoad(err) || ctx.Err() != nil) {
 		return nil, err
 	}
 	found := make(map[string]V, len(keys))

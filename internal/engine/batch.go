@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/proto"
@@ -43,8 +44,11 @@ func (c *Cache) readMany(call *call, keys []string, mode proto.ReadMode) ([]shar
 			state[i].done = n.ReadCopy(c.Local, key, &items[i])
 		}
 	}
+	replySize := c.replySize(mode)
 	err := call.scatter(len(keys), &batch{
 		op:     proto.OpRead,
+		need:   need{lane: admission.Reads},
+		size:   func(i int) int { return len(keys[i]) + replySize },
 		key:    func(i int) string { return keys[i] },
 		done:   func(i int) bool { return state[i].done },
 		header: c.Local.ID.Append,
@@ -65,6 +69,7 @@ func (c *Cache) readMany(call *call, keys []string, mode proto.ReadMode) ([]shar
 		remote: func(l *shard.Link, indexes []int, in proto.Reader, _ error) {
 			for _, i := range indexes {
 				items[i], state[i].done = n.Receive(c.Local, l, &state[i].Asking, call.start, &in)
+				c.noteRead(&items[i])
 			}
 		},
 	})
@@ -97,15 +102,10 @@ func (c *Cache) WriteMany(ctx context.Context, ms []proto.Mutation) error {
 			err = failed
 		}
 	}
-	if applied && (Unreachable(err) || errors.Is(err, proto.ErrNoReplicas) || errors.Is(err, proto.ErrClosed)) {
+	if applied && (errors.Is(err, proto.ErrUnavailable) || errors.Is(err, proto.ErrNoQuorum) || errors.Is(err, proto.ErrNoReplicas) || errors.Is(err, proto.ErrClosed)) {
 		return call.unknown() // those errors say that nothing was applied
 	}
 	return err
-}
-
-// Unreachable reports whether err says that no owner could be asked.
-func Unreachable(err error) bool {
-	return errors.Is(err, proto.ErrUnavailable) || errors.Is(err, proto.ErrNoQuorum)
 }
 
 // writeMany returns a result for each mutation, even with an error.
@@ -126,9 +126,17 @@ func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, erro
 			delivered(&ms[i])
 		}
 	}()
+	var n need
+	if len(ms) > 0 {
+		if n = c.needToWrite(admission.Writes, 0, ms[0].Replicas); ms[0].Kind == proto.AcquireLoad {
+			n.lane = n.lane.For(c.stored.next()) // so no loader runs while there is no room for what it loads
+		}
+	}
 	return results, call.scatter(len(ms), &batch{
-		op:  proto.OpWrite,
-		key: func(i int) string { return ms[i].Key },
+		op:   proto.OpWrite,
+		need: n,
+		size: func(i int) int { return ms[i].Size() },
+		key:  func(i int) string { return ms[i].Key },
 		done: func(i int) bool {
 			return !call.again(results[i].Status) || ms[i].Kind == proto.Fill && results[i].Status != proto.Retry
 		},
@@ -138,12 +146,13 @@ func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, erro
 			return append(ms[i].AppendHead(request), ms[i].Value...)
 		},
 		local: func(indexes []int) {
-			writes := make([]shard.Write, len(indexes))
+			writes, bytes := make([]shard.Write, len(indexes)), 0
 			for at, i := range indexes {
 				stamp(&ms[i], nil)
 				writes[at].Mutation, writes[at].Cache = ms[i], c.Local
+				bytes += ms[i].Size()
 			}
-			c.node.ApplyAll(call.ctx, call.deadline, writes)
+			c.node.ApplyAll(call.ctx, call.deadline, writes, c.parking(call, bytes))
 			for at, i := range indexes {
 				results[i] = writes[at].Result
 			}

@@ -20,12 +20,16 @@ const (
 	maxBackoff   = 32 * time.Millisecond
 )
 
+var errCrowded = errors.New("many calls are waiting")
+
 // client is what a caller on this node needs to reach an owner.
 type client struct {
 	node  *shard.Node
 	run   *runner
 	mesh  atomic.Pointer[mesh.Mesh] // nil on a lone node
 	meter *meter.Node
+
+	shedder *shedder
 }
 
 // Cache is one cache, as this node's callers use it.
@@ -34,6 +38,7 @@ type Cache struct {
 	node   *shard.Node // the client's, one load nearer for a hit
 	Local  *shard.Cache
 	Advice *Advice
+	stored Sizes // of the values that were read from other nodes, or loaded
 }
 
 // call is a caller's search for an owner that will answer. A node never passes
@@ -46,10 +51,27 @@ type call struct {
 	deadline clock.Time
 	backoff  time.Duration // not zero once time has passed since start
 	toLoad   bool          // a loader can answer in the owner's place
+	latest   clock.Time    // the deadline, should no loader be allowed to
+
+	pass     pass
+	queued   bool // its gate was busy when it came
+	admitted bool // it has waited or been sent, so it is no longer refused
+	exempt   bool // it passes no gate
+}
+
+// turn is the context of a call that was begun before its value was encoded.
+type turn struct {
+	context.Context
+	call call
 }
 
 // begin starts a call that lasts until ctx's deadline, or else for Timeout.
 func (c *client) begin(ctx context.Context) call {
+	if t, ok := ctx.(*turn); ok {
+		call := t.call
+		t.call.pass = pass{} // the room is this call's now
+		return call
+	}
 	now, limit := c.node.Clock.Now(), c.node.Config.Timeout
 	if deadline, ok := ctx.Deadline(); ok {
 		limit = time.Until(deadline)
@@ -63,7 +85,7 @@ func (c *client) beginRead(ctx context.Context, mode proto.ReadMode) call {
 	if mode&proto.ReadToLoad == 0 {
 		return call
 	}
-	call.toLoad = true
+	call.toLoad, call.latest = true, call.deadline
 	if _, ok := ctx.Deadline(); ok {
 		left := call.deadline.Sub(call.start)
 		call.deadline = call.start.Add(min(max(left/2, min(left, 20*time.Millisecond)), c.node.Config.Timeout))
@@ -73,7 +95,22 @@ func (c *client) beginRead(ctx context.Context, mode proto.ReadMode) call {
 
 // end records how long the call took.
 func (c *call) end(op meter.Op, name, key string) {
+	c.release()
 	c.meter.Observe(op, c.node.Clock.Now().Sub(c.start), name, key)
+}
+
+// release gives back the call's room at its gate. Its next request is a new one.
+func (c *call) release() {
+	c.pass.leave()
+	c.admitted = false
+}
+
+// now returns the time, with no look at the clock for a first attempt.
+func (c *call) now() clock.Time {
+	if c.backoff == 0 {
+		return c.start
+	}
+	return c.node.Clock.Now()
 }
 
 // locate returns the link to a range's owner, or nil if that is this node.
@@ -88,6 +125,7 @@ func (c *call) locate(id slot.Range) (*shard.Link, error) {
 		if l := c.node.Route(id); l != nil {
 			return l, nil
 		}
+		c.pass.leave() // those who wait for a failover load nobody
 		if err := c.pause(); err != nil {
 			return nil, err
 		}
@@ -118,6 +156,10 @@ func (c *call) admit() error {
 // While a member is known to be out of reach, a read for GetOrLoad waits only
 // about as long as a transfer takes.
 func (c *call) pause() error {
+	c.pass.rest()
+	if c.admitted = true; c.toLoad && c.node.Clock.Now() >= c.deadline && c.crowded() {
+		c.toLoad, c.deadline = false, c.latest
+	}
 	if m := c.mesh.Load(); c.toLoad && c.backoff == maxBackoff && m != nil && m.Stranded() {
 		return c.failure()
 	}
@@ -127,6 +169,13 @@ func (c *call) pause() error {
 		return c.failure()
 	}
 	return nil
+}
+
+// crowded reports whether it is load that has held the call up, rather than an
+// owner that is out of reach.
+func (c *call) crowded() bool {
+	now, g := c.node.Clock.Now(), c.pass.gate
+	return c.shedder.shedding(now) || c.queued && g != nil && g.heardSince(c.start.Add(now.Sub(c.start)/2))
 }
 
 // again reports whether a call that met st should pause and try again. Replicas
@@ -161,6 +210,9 @@ func (c *call) cause() error {
 func (c *call) failure() error {
 	if err := c.run.running(); err != nil {
 		return err
+	}
+	if c.crowded() {
+		return fmt.Errorf("%w (%w: %w)", proto.ErrUnavailable, errCrowded, c.cause())
 	}
 	return fmt.Errorf("%w (%w)", proto.ErrUnavailable, c.cause())
 }

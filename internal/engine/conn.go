@@ -17,6 +17,7 @@ import (
 type conn struct {
 	*mesh.Session
 	reads [64]atomic.Pointer[sharedRead] // by range
+	gates gates
 }
 
 // connOf lets the client's frequent calls go to the wire directly. Through the

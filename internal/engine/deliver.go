@@ -3,7 +3,7 @@ package engine
 import (
 	"errors"
 
-	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -14,6 +14,8 @@ type delivering struct {
 	identified bool // the owner must be able to tell a repeat from a new write
 	repeatable bool // even so, an owner of wire 1 may be sent it again
 	replicas   int
+	lane       admission.Lane // for small requests of its kind
+	bytes      int
 }
 
 // deliver takes a write to its range's owner, again and again if need be, and returns
@@ -21,9 +23,10 @@ type delivering struct {
 // it gets no reply it returns Retry, and sets d.Resent unless nothing was sent.
 func (c *call) deliver(id slot.Range, d *proto.Delivery, how delivering, attempt func(*shard.Link) proto.Status) (st proto.Status, err error) {
 	defer c.node.Delivered(id, d)
+	defer c.release()
 	for err == nil {
 		var l *shard.Link
-		if l, err = c.locate(id); err != nil {
+		if l, err = c.reach(id, c.needToWrite(how.lane, how.bytes, how.replicas)); err != nil {
 			break
 		}
 		if how.identified && (l != nil || d.Resent || how.replicas > 0) && !c.node.Stamp(id, d, l, c.now()) && !how.repeatable {
@@ -51,12 +54,4 @@ func (c *call) deliver(id slot.Range, d *proto.Delivery, how delivering, attempt
 		return st, c.unknown()
 	}
 	return st, err
-}
-
-// now returns the time, with no look at the clock for a first attempt.
-func (c *call) now() clock.Time {
-	if c.backoff == 0 {
-		return c.start
-	}
-	return c.node.Clock.Now()
 }

@@ -37,6 +37,7 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 	e.run.ctx, e.run.cancel = context.WithCancel(context.Background())
 	env := hook.From(e.run.ctx)
 	e.env.Store(&env)
+	e.shedder = newShedder(e.run.clock, cfg.FailAfter)
 	e.meter = meter.NewNode(e.wall)
 	var err error
 	if e.node, err = shard.New(shard.Config{

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"runtime/debug"
@@ -30,7 +31,8 @@ type LoadSpec struct {
 	Usable               func(value string) bool
 	NegativeTTL, Timeout time.Duration
 
-	stale bool // it replaces values that are past their TTL
+	stale      bool // it replaces values that are past their TTL
+	background bool // nobody waits for it
 }
 
 // loadChain is the loads that a context is inside of, to tell a cycle.
@@ -63,29 +65,38 @@ func (c *Cache) enter(keys []string) { c.Local.Flights(func(f *loading.Flights) 
 func (c *Cache) leave(keys []string) { c.Local.Flights(func(f *loading.Flights) { f.Leave(keys) }) }
 
 // acquire asks for the leases on keys that the caller has entered, and launches a
-// flight for those that it wins.
-func (c *Cache) acquire(ctx context.Context, deadline clock.Time, wanted loading.Wanted, spec *LoadSpec) (g loading.Grant, own *loading.Flight) {
+// flight for those that it wins. One that is exempt passes no gate. The error is
+// nil unless it was refused.
+func (c *Cache) acquire(ctx context.Context, deadline clock.Time, wanted loading.Wanted, spec *LoadSpec, exempt bool) (g loading.Grant, own *loading.Flight, _ error) {
 	token := rand.Uint64() | 1
 	ms, call := wanted.Acquire(token), c.begin(c.run.ctx)
-	call.deadline = deadline
-	results, _ := c.writeMany(&call, ms) // each result says how it went
+	call.deadline, call.exempt = deadline, exempt
+	results, err := c.writeMany(&call, ms)
+	if errors.Is(err, proto.ErrOverloaded) {
+		return g, nil, err
+	}
 	for i, res := range results {
 		g.Add(&ms[i], res)
+	}
+	if errors.Is(err, errCrowded) {
+		g.Unreached = nil // they stay wanted
 	}
 	if len(g.Won) > 0 {
 		own = loading.NewFlight(token, g.Won)
 		c.Local.Flights(func(f *loading.Flights) { f.Add(own) })
 		c.launch(ctx, own, spec, g.Delay)
 	}
-	c.tellOwners(g.Abandon, loadPoll)
-	return g, own
+	c.tellOwners(g.Abandon, loadPoll, true)
+	return g, own, nil
 }
 
-// tellOwners sends mutations that may be lost: a load lease lapses by itself.
-func (c *Cache) tellOwners(ms []proto.Mutation, patience time.Duration) (results []proto.Result) {
+// tellOwners sends mutations that may be lost: a load lease lapses by itself. They
+// are never refused, as that would waste a load, but may wait unless they are exempt.
+func (c *Cache) tellOwners(ms []proto.Mutation, patience time.Duration, exempt bool) (results []proto.Result) {
 	if len(ms) > 0 {
 		call := c.begin(c.run.ctx)
 		call.deadline = min(call.deadline, call.start.Add(patience))
+		call.admitted, call.exempt = true, exempt
 		results, _ = c.writeMany(&call, ms)
 	}
 	return results
@@ -172,7 +183,7 @@ func (c *Cache) supervise(ctx context.Context, fl *loading.Flight, spec *LoadSpe
 			return out
 		case <-renew.C:
 			if fl.Token != 0 {
-				c.tellOwners(fl.Renew(), renewEvery/2)
+				c.tellOwners(fl.Renew(), renewEvery/2, true)
 			}
 		case <-ctx.Done():
 			if c.run.ctx.Err() == nil {
@@ -199,13 +210,14 @@ func (c *Cache) land(fl *loading.Flight, spec *LoadSpec, took time.Duration) {
 	for i := range ms {
 		if m := &ms[i]; m.Kind == proto.Fill && !m.Absent {
 			m.LoadTime = took
+			c.stored.Note(len(m.Value))
 		}
 		if ms[i].Replicas != 0 {
 			patience = c.node.Config.Timeout
 		}
 	}
 	var unstored []proto.Mutation
-	for i, res := range c.tellOwners(ms, patience) {
+	for i, res := range c.tellOwners(ms, patience, spec.background) {
 		abandon, refused := loading.Unstored(&ms[i], res.Status)
 		if !refused {
 			continue
@@ -216,7 +228,7 @@ func (c *Cache) land(fl *loading.Flight, spec *LoadSpec, took time.Duration) {
 		}
 		c.NotStored(ms[i].Key, res.Status.Err())
 	}
-	c.tellOwners(unstored, patience)
+	c.tellOwners(unstored, patience, true)
 }
 
 // NotStored notes that a loaded value was refused. Its callers get no error, so

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
@@ -56,8 +57,10 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o proto.
 	}
 	call, q := f.begin(ctx), proto.Call{Function: f.name, Options: o, Keys: keys, Arg: arg}
 	defer call.end(meter.OpCall, f.name, keys[0])
+	call.exempt = f.inline // a lock's waiters are no load, and its release must not be refused
+	how := delivering{identified: true, replicas: o.Replicas, lane: admission.Functions, bytes: len(arg)}
 	var result string
-	st, err := call.deliver(slot.RangeOf(keys[0]), &q.Delivery, delivering{identified: true, replicas: o.Replicas}, func(l *shard.Link) (st proto.Status) {
+	st, err := call.deliver(slot.RangeOf(keys[0]), &q.Delivery, how, func(l *shard.Link) (st proto.Status) {
 		if l == nil {
 			st, result = f.callHere(&call, &q)
 		} else {
@@ -75,7 +78,7 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o proto.
 }
 
 func (f *Function) callHere(call *call, q *proto.Call) (proto.Status, string) {
-	j := &job{fn: f, arg: q.Arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true}
+	j := &job{fn: f, arg: q.Arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true, parking: &f.shedder.parking}
 	j.id = j.tx.Init(f.node, append(j.oneKey[:0], q.Keys...), q.Options)
 	j.tx.Deliver(q.Delivery, nil)
 	if j.submit(); j.done == nil || f.run.Await(call.ctx, call.deadline, j.done) {

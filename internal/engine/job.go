@@ -6,6 +6,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
@@ -49,6 +50,7 @@ type job struct {
 	ctx      context.Context
 	deadline clock.Time
 	oneKey   [1]string
+	parking  *parkings // of its caller's node
 
 	// A caller on this node gets status and result, and one elsewhere gets reply.
 	local  bool
@@ -142,6 +144,11 @@ func (j *job) returned(st proto.Status, result string) {
 
 // conclude waits for whatever the commit has to, and answers.
 func (j *job) conclude() {
+	if !j.fn.inline {
+		p := j.parking.of(admission.Functions, len(j.arg))
+		p.Park(len(j.arg))
+		defer p.Unpark(len(j.arg))
+	}
 	j.tx.Finish(j.ctx, j.deadline)
 	j.finish(j.tx.Outcome())
 }

@@ -95,7 +95,10 @@ func (e *Engine) open(ctx context.Context, env hook.Env) (dir *disk.Dir, m *mesh
 		Self: n.Config.Self, Cluster: cfg.Cluster,
 		Addr: cfg.Addr, Advertise: cfg.Advertise, Seeds: cfg.Seeds, Discovery: cfg.Discovery, Secrets: cfg.Secrets,
 		Quorum: cfg.Quorum, FailAfter: cfg.FailAfter, Clock: n.Clock, Env: env, Logger: cfg.Logger,
-	}, &server{node: n, control: e.control, functions: &e.functions, dir: dir, stats: e.serveStats, waiting: semaphore.NewWeighted(maxWaiting)})
+	}, &server{
+		node: n, control: e.control, functions: &e.functions, dir: dir, stats: e.serveStats,
+		shedder: e.shedder, waiting: semaphore.NewWeighted(maxWaiting), waitingOwn: semaphore.NewWeighted(maxWaiting),
+	})
 	if err != nil && dir != nil {
 		err = errors.Join(err, dir.Close())
 	}

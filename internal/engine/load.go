@@ -22,6 +22,7 @@ type load struct {
 	results  map[string]loading.Result
 	since    uint64          // the count of endings when it began
 	private  map[string]bool // the keys for which it waits for nobody any more
+	polling  bool            // it has found another caller loading, and so adds no load by asking again
 }
 
 // Load returns the values of those wanted keys that exist, each loaded once for
@@ -61,6 +62,7 @@ func (ld *load) round() error {
 	if err != nil {
 		return err
 	}
+	ld.polling = ld.polling || len(g.Others) > 0
 	poll := min(ld.node.Within(loadPoll), ld.deadline)
 	var stored, alone []string
 	for _, other := range g.Others {
@@ -96,19 +98,20 @@ func (ld *load) acquireDetached() (loading.Grant, *loading.Flight, error) {
 	keys, wanted := slices.Collect(maps.Keys(ld.wanted)), maps.Clone(ld.wanted)
 	var g loading.Grant
 	var own *loading.Flight
+	var err error
 	done := make(chan struct{})
 	ld.enter(keys)
 	if !ld.run.Go(func() {
 		defer ld.leave(keys)
 		defer close(done)
-		g, own = ld.acquire(ld.ctx, deadline, wanted, ld.spec)
+		g, own, err = ld.acquire(ld.ctx, deadline, wanted, ld.spec, ld.polling)
 	}) {
 		ld.leave(keys)
 	}
 	if !ld.run.Await(ld.ctx, clock.Never, done) || ld.run.running() != nil {
 		return loading.Grant{}, nil, ld.interrupted()
 	}
-	return g, own, nil
+	return g, own, err
 }
 
 // await waits until a flight in this process has its results.
@@ -208,7 +211,7 @@ func (ld *load) fetch(keys []string) {
 		return
 	}
 	call := ld.beginRead(ld.ctx, proto.ReadToLoad)
-	call.deadline = min(call.deadline, ld.deadline)
+	call.deadline, call.latest, call.admitted = min(call.deadline, ld.deadline), min(call.latest, ld.deadline), true
 	items, _ := ld.readMany(&call, keys, proto.ReadOwner)
 	for i, it := range items {
 		switch key := keys[i]; {
@@ -263,16 +266,19 @@ func (c *Cache) Refreshing(key string) (refreshing bool) {
 // Refresh reloads keys in the background, but for those that are being reloaded
 // already. early says that their values have not expired yet. The keys must be copies.
 func (c *Cache) Refresh(ctx context.Context, wanted loading.Wanted, spec *LoadSpec, early bool) {
+	if c.shedder.shedding(c.node.Clock.Now()) {
+		return // the old values will do
+	}
 	if c.Local.Flights(func(f *loading.Flights) { f.BeginRefresh(wanted) }); len(wanted) == 0 {
 		return
 	}
-	spec.stale = !early
+	spec.stale, spec.background = !early, true
 	// Nobody waits for a refresh, so it is part of no cycle.
 	ctx = context.WithValue(ctx, loadChainKey{}, (*loadChain)(nil))
 	c.run.Go(func() {
 		keys := slices.Collect(maps.Keys(wanted))
 		c.enter(keys)
-		_, own := c.acquire(ctx, c.node.Within(c.node.Config.Timeout), wanted, spec)
+		_, own, _ := c.acquire(ctx, c.node.Within(c.node.Config.Timeout), wanted, spec, true) // exempt, so not refused
 		c.leave(keys)
 		if own != nil && early {
 			c.Local.Meter.Add(meter.EarlyRefresh, len(own.Keys))

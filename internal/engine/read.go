@@ -4,6 +4,7 @@ import (
 	"context"
 	"strings"
 
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
@@ -54,8 +55,9 @@ func (c *Cache) Read(ctx context.Context, key string, mode proto.ReadMode) (shar
 }
 
 func (c *Cache) read(call *call, id slot.Range, key string, mode proto.ReadMode) (it shard.Item, err error) {
+	defer call.release()
 	for ok := false; ; {
-		l, err := call.locate(id)
+		l, err := call.reach(id, need{lane: admission.Reads, bytes: len(key) + c.replySize(mode)})
 		if err != nil {
 			return shard.Item{}, err
 		}
@@ -67,11 +69,18 @@ func (c *Cache) read(call *call, id slot.Range, key string, mode proto.ReadMode)
 			it, ok = c.readAlone(call, l, &a)
 		}
 		if ok {
+			c.noteRead(&it)
 			return it, nil
 		}
 		if err := call.pause(); err != nil {
 			return shard.Item{}, err
 		}
+	}
+}
+
+func (c *Cache) noteRead(it *shard.Item) {
+	if it.Value != "" {
+		c.stored.Note(len(it.Value))
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/control"
 	"github.com/shoalcache/shoal/internal/disk"
 	"github.com/shoalcache/shoal/internal/mesh"
@@ -17,19 +18,30 @@ import (
 
 // server answers peers. It implements [mesh.Events].
 type server struct {
-	node      *shard.Node
-	control   *control.Controller
-	functions *functions
-	dir       *disk.Dir // nil if nothing is saved
-	stats     func(proto.StatsRequest) stats.Node
-	waiting   *semaphore.Weighted
+	node       *shard.Node
+	control    *control.Controller
+	functions  *functions
+	dir        *disk.Dir // nil if nothing is saved
+	stats      func(proto.StatsRequest) stats.Node
+	shedder    *shedder
+	waiting    *semaphore.Weighted
+	waitingOwn *semaphore.Weighted // for shoal's own functions, which wait for locks
 }
 
 func (s *server) Linked(session *mesh.Session) mesh.Handler {
-	return &handler{server: s, session: session, link: s.control.Linked(&conn{Session: session}, session.Member)}
+	c := &conn{Session: session}
+	s.shedder.linked(&c.gates, session)
+	h := &handler{server: s, session: session, link: s.control.Linked(c, session.Member)}
+	h.parking.init(func(lane admission.Lane, l admission.Load) {
+		_ = session.Notify(proto.OpParked, proto.Parked{Lane: uint8(lane), Calls: l.Calls, Bytes: int(l.Bytes)}.Append(nil)) // else the link has ended
+	})
+	return h
 }
 
-func (s *server) Unlinked(session *mesh.Session) { s.control.Unlinked(session.Member.ID) }
+func (s *server) Unlinked(session *mesh.Session) {
+	s.shedder.unlinked(session)
+	s.control.Unlinked(session.Member.ID)
+}
 
 func (s *server) Changed() { s.node.Wake() }
 
@@ -40,6 +52,7 @@ type handler struct {
 	session *mesh.Session
 	link    *shard.Link
 	scratch []byte // for replies
+	parking parkings
 
 	// The revocations of hot keys are put off. The reply cannot leave before the
 	// link's next write, so until then callers may as well go on reading the copy.
@@ -52,7 +65,13 @@ type lateRevoke struct {
 	reply wire.Reply
 }
 
-func (h *handler) Notice(op proto.Op, body []byte) { h.control.Hear(h.link, op, body) }
+func (h *handler) Notice(op proto.Op, body []byte) {
+	if op == proto.OpParked {
+		connOf(h.link).gates.hearParked(body)
+	} else {
+		h.control.Hear(h.link, op, body)
+	}
+}
 
 func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 	n := h.node
@@ -91,7 +110,7 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 // later answers a caller's request on a goroutine, from a copy of its body.
 func (h *handler) later(body []byte, reply wire.Reply, serve func(body []byte) []byte) {
 	if w, ok := admitWaiting(h.waiting, body, reply); ok {
-		body := bytes.Clone(body)
+		body := wire.Keep(body)
 		if !h.node.Go(func() { w.send(nil, proto.View(serve(body))) }) {
 			w.send(nil, "")
 		}
@@ -119,16 +138,20 @@ func (h *handler) serveWrite(body []byte, reply wire.Reply) {
 		reply.Send(nil, "")
 		return
 	}
-	if n.TryServe(&w, !in.More()) {
+	// A huge value takes long to copy, and pings come through this reader too.
+	if n.TryServe(&w, !in.More() && len(w.Value) <= admission.Huge) {
 		var buf [16]byte
 		reply.Send(w.Result.Append(buf[:0]), "")
 		return
 	}
 	deadline := n.Within(header.Allowed)
+	size := w.Size() + len(in.Rest())
+	parking := h.parking.of(admission.Writes, size)
 	if !w.AwaitsHolders() {
-		h.later(mutations, reply, func(body []byte) []byte { return n.ServeWrites(h.link, c, body, deadline) })
+		h.later(mutations, reply, func(body []byte) []byte { return n.ServeWrites(h.link, c, body, deadline, parking) })
 	} else if waiting, ok := admitWaiting(h.waiting, mutations, reply); ok {
-		held := &heldWrite{reply: waiting}
+		held := &heldWrite{reply: waiting, parking: parking, size: size}
+		parking.Park(size)
 		held.Write, held.Deadline, held.Replier = w, deadline, held
 		n.Hold(&held.HeldWrite)
 	}
@@ -136,27 +159,33 @@ func (h *handler) serveWrite(body []byte, reply wire.Reply) {
 
 type heldWrite struct {
 	shard.HeldWrite
-	reply waitingReply
+	reply   waitingReply
+	parking *parking
+	size    int
 }
 
 func (w *heldWrite) Reply(res proto.Result) {
 	var buf [16]byte
 	w.reply.send(res.Append(buf[:0]), "")
+	w.parking.Unpark(w.size)
 }
 
 func (h *handler) serveCall(body []byte, reply wire.Reply) {
-	waiting, ok := admitWaiting(h.waiting, body, reply)
-	if !ok {
-		return
-	}
-	n, in := h.node, proto.NewReader(bytes.Clone(body))
-	j := &job{ctx: n.Context(), reply: waiting}
+	n, in := h.node, proto.NewReader(wire.Keep(body))
+	j := &job{ctx: n.Context(), parking: &h.parking}
 	q := in.Call(j.oneKey[:0])
 	if in.Bad() {
-		waiting.send(nil, "")
+		reply.Send(nil, "")
 		return
 	}
 	j.fn, j.arg, j.deadline = h.functions.get(q.Function), q.Arg, n.Within(q.Allowed)
+	room, ok := h.waiting, false
+	if j.fn != nil && j.fn.inline {
+		room = h.waitingOwn
+	}
+	if j.reply, ok = admitWaiting(room, body, reply); !ok {
+		return
+	}
 	j.tx.Deliver(q.Delivery, h.link)
 	switch j.id = j.tx.Init(n, q.Keys, q.Options); {
 	case !n.Owns(j.id):
@@ -179,7 +208,7 @@ func (h *handler) serveRecords(body []byte, reply wire.Reply) {
 			return
 		}
 	}
-	slow, rest := b, bytes.Clone(records)
+	slow, rest := b, wire.Keep(records)
 	if !n.Go(func() {
 		if h.dir != nil {
 			_ = h.dir.Throttle(n.Context(), n.Within(n.Config.Timeout)) // past that, the log fails and says so

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
@@ -19,7 +20,7 @@ func (c *Cache) Write(ctx context.Context, m *proto.Mutation) (proto.Result, err
 	n.Prefetch(c.Local, id, m)
 	var w shard.Write
 	w.Mutation, w.Cache = *m, c.Local
-	if n.Owns(id) && c.run.running() == nil && ctx.Err() == nil && n.Prompt(m) && n.TryApply(id, &w) {
+	if n.Owns(id) && c.run.running() == nil && ctx.Err() == nil && len(m.Value) <= admission.Huge && n.Prompt(m) && n.TryApply(id, &w) {
 		if st := w.Result.Status; st != proto.Retry && st != proto.NoReplicas {
 			c.Local.Count(m.Kind, st)
 			return w.Result, st.Err()
@@ -36,9 +37,10 @@ func (c *Cache) Write(ctx context.Context, m *proto.Mutation) (proto.Result, err
 
 // write takes w to its owner, and leaves the result in it.
 func (c *Cache) write(call *call, id slot.Range, w *shard.Write) (err error) {
-	how := delivering{identified: w.Kind.NeedsID(), repeatable: w.Kind.Repeatable(), replicas: w.Replicas}
+	how := delivering{identified: w.Kind.NeedsID(), repeatable: w.Kind.Repeatable(), replicas: w.Replicas, bytes: w.Size()}
 	w.Result.Status, err = call.deliver(id, &w.Delivery, how, func(l *shard.Link) proto.Status {
 		if l == nil {
+			w.Parking = c.parking(call, w.Size())
 			c.node.Apply(call.ctx, call.deadline, id, w)
 		} else {
 			w.Result = c.writeTo(call, l, id, &w.Mutation)
@@ -46,6 +48,14 @@ func (c *Cache) write(call *call, id slot.Range, w *shard.Write) (err error) {
 		return w.Result.Status
 	})
 	return err
+}
+
+// parking returns where a write of this node's own is counted while it waits for a peer.
+func (c *Cache) parking(call *call, bytes int) shard.Parking {
+	if call.exempt {
+		return nil
+	}
+	return c.shedder.parking.of(admission.Writes, bytes)
 }
 
 func (c *Cache) writeTo(call *call, l *shard.Link, id slot.Range, m *proto.Mutation) (res proto.Result) {

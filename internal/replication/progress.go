@@ -50,6 +50,9 @@ func (p *Progress[L]) Outdated() bool { return p.outdated && !p.synced }
 // Streaming reports whether the follower is in sync and is being sent the log.
 func (p *Progress[L]) Streaming() bool { return p.synced && p.stage == streaming }
 
+// Fed reports whether each new record is sent to the follower, in sync or not.
+func (p *Progress[L]) Fed() bool { return p.stage >= snapshotting }
+
 // Probing reports whether the follower is to be asked where it stands.
 func (p *Progress[L]) Probing() bool { return p.stage == probing && !p.retired }
 

@@ -189,28 +189,5 @@ func (e *env) save(rec *proto.Record) {
 	}
 }
 
-// DiskCongested reports whether writers are outrunning the disk.
-func (e *env) DiskCongested() bool {
-	const past = 1
-	d := e.disk.Load()
-	return d != nil && (*d).Throttle(context.Background(), past) != nil
-}
-
-// congested reports whether writers are outrunning the replicas or the disk.
-func (e *env) congested() bool { return e.Totals.Backlog.Load() > softBacklog || e.DiskCongested() }
-
-// throttle holds a writer back while that helps. A replica that has stopped
-// acknowledging holds nobody back: it falls behind, and is sent a snapshot.
-func (e *env) throttle(ctx context.Context, deadline clock.Time) bool {
-	const patience = 50 * time.Millisecond
-	if e.Totals.Backlog.Load() > softBacklog {
-		if until := e.Totals.LastAck.Load().Add(patience); e.Clock.Now() < until {
-			e.Await(ctx, min(until, deadline), e.acked.Next())
-		}
-	}
-	d := e.disk.Load()
-	return d == nil || (*d).Throttle(ctx, deadline) == nil
-}
-
 // Stopped reports whether the node has stopped serving for good.
 func (e *env) Stopped() bool { return e.stopped.Load() }

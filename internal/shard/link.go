@@ -88,6 +88,8 @@ type sendQueue struct {
 	wake, hurry Nudge
 	transfers   atomic.Int32 // under way; they want no snapshot in their path
 	oldest      clock.Cell   // when the oldest record in flight was logged, or zero
+	ackDue      clock.Cell   // when writers stop waiting for the batch in flight, or zero
+	unacked     atomic.Int64 // about how many bytes of log the peer has yet to acknowledge
 
 	mu    sync.Mutex
 	due   []stream
@@ -119,6 +121,13 @@ func (q *sendQueue) take(work []stream) (_ []stream, drops []slot.Range) {
 	work, drops = append(work, q.due...), q.drops
 	q.due, q.drops = slices.Delete(q.due, 0, len(q.due)), nil
 	return work, drops
+}
+
+// drained corrects unacked when the sender has nothing to do, and reports whether it had to.
+func (q *sendQueue) drained() bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return len(q.due) == 0 && q.unacked.Swap(0) > 0
 }
 
 // lag returns the age of the oldest record that the peer has not acknowledged.

@@ -22,6 +22,11 @@ func (r *Range) append(rec *proto.Record, now clock.Time) {
 		return
 	}
 	held := r.backlog
+	for _, p := range r.leader.Followers() {
+		if p.Link != nil && p.Fed() {
+			p.Link.queue.unacked.Add(r.leader.Backlog() - held)
+		}
+	}
 	// Only ranges with more than their share give way, and never for their
 	// newest record alone, so one flood does not cost every range its replica.
 	if t, size := &r.env.Totals, r.leader.Backlog()-held; rec.Kind != proto.RecordNote {

@@ -60,7 +60,7 @@ func (n *Node) ServeDeletePrefix(ctx context.Context, q proto.DeletePrefixReques
 	}
 	statuses, acks := make([]proto.Status, len(q.Ranges)), make([]ack, len(q.Ranges))
 	for i, id := range q.Ranges {
-		if ctx.Err() == nil && n.Clock.Now() < deadline && n.throttle(ctx, deadline) {
+		if ctx.Err() == nil && n.Clock.Now() < deadline && n.Range(id).throttle(ctx, deadline) {
 			statuses[i], acks[i] = n.deletePrefix(ctx, deadline, n.Range(id), c, q.Prefix, &a.Touched)
 		}
 	}
@@ -107,7 +107,7 @@ func (n *Node) deletePrefix(ctx context.Context, deadline clock.Time, r *Range, 
 	) {
 		return proto.Retry, ack{}
 	}
-	n.ApplyAll(ctx, deadline, busy)
+	n.ApplyAll(ctx, deadline, busy, nil)
 
 	r.mu.Lock()
 	defer r.mu.Unlock()

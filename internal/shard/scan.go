@@ -52,7 +52,7 @@ func (r *Range) sweep(c *Cache, proceed func() bool, match func(*store.Entry) bo
 			return true
 		}
 		if logs {
-			r.env.throttle(r.env.Context(), r.env.Within(r.env.Config.LeaseTerm()))
+			r.throttle(r.env.Context(), r.env.Within(r.env.Config.LeaseTerm()))
 		}
 	}
 }

@@ -35,6 +35,7 @@ type sender struct {
 	link    *Link
 	copying []*copying // the first is being sent its snapshot
 	pace    int64      // bytes of snapshot in a batch
+	unacked int64      // the queue's, before work was taken from it
 
 	// The batch under construction. Records are picked under their range's lock,
 	// and encoded outside it.
@@ -64,6 +65,7 @@ func (n *Node) Send(l *Link) {
 	var work []stream
 	for len(work) > 0 || s.snapshotting() || s.rest() {
 		var drops []slot.Range
+		s.unacked = l.queue.unacked.Load()
 		work, drops = l.queue.take(work)
 		err := s.probe(work, drops)
 		if err == nil {
@@ -76,11 +78,24 @@ func (n *Node) Send(l *Link) {
 	}
 }
 
+// acknowledged makes room for writers. If no log is left over, all that was
+// unacknowledged when the batch was begun has gone, whether it was sent or shed.
+func (s *sender) acknowledged(log int64, leftOver bool) {
+	if !leftOver {
+		log = s.unacked
+	}
+	s.link.queue.unacked.Add(-min(log, s.unacked))
+	s.node.acked.Fire()
+}
+
 func (s *sender) snapshotting() bool { return len(s.copying) > 0 && s.link.queue.transfers.Load() == 0 }
 
 // rest waits for work, and lets more gather. It returns false if the link ends.
 func (s *sender) rest() bool {
 	n, q := s.node, &s.link.queue
+	if q.drained() {
+		n.acked.Fire()
+	}
 	if s.link.Ended() || !n.Await(context.Background(), clock.Never, q.wake) {
 		return false
 	}
@@ -207,6 +222,7 @@ func (s *sender) ship(work []stream) (rest []stream, err error) {
 		r.mu.Unlock()
 	}
 	rest = append(slices.Delete(work, 0, i), cutShort...)
+	defer s.acknowledged(s.bytes, len(rest) > 0)
 
 	limit, paced := s.bytes+s.pace, s.snapshotting() && s.bytes < 8*maxLog
 	for paced && len(s.copying) > 0 && s.bytes < limit {
@@ -252,6 +268,8 @@ func (s *sender) send() (took time.Duration, err error) {
 	out, oldest := s.encode(began)
 	l.queue.oldest.Store(oldest)
 	defer l.queue.oldest.Store(0)
+	l.queue.ackDue.Store(began.Add(n.Config.ackPatience(len(out))))
+	defer l.queue.ackDue.Store(0)
 	reply, err := l.Conn.Ask(n.Context(), began.Add(sendPatience), proto.OpRecords, out)
 	if err != nil {
 		return 0, err
@@ -274,7 +292,7 @@ func (s *sender) send() (took time.Duration, err error) {
 	}
 	s.parts = slices.Delete(s.parts, 0, len(s.parts))
 	n.Totals.LastAck.Store(now)
-	if n.acked.Fire(); changed || n.ackWakes.Load() {
+	if changed || n.ackWakes.Load() {
 		n.Wake()
 	}
 	return now.Sub(began), nil

@@ -104,7 +104,7 @@ func (tx *Tx) Began() clock.Time { return tx.began }
 // and reports whether it has them.
 func (tx *Tx) Queue(ctx context.Context, deadline clock.Time) bool {
 	r := tx.r
-	if !r.env.throttle(ctx, deadline) {
+	if !r.throttle(ctx, deadline) {
 		return false
 	}
 	for i, key := range tx.sorted {

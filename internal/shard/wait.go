@@ -18,20 +18,33 @@ const MaxLatch = 2 * time.Second
 // It goes on from where TryApply left off, if that was called.
 func (n *Node) Apply(ctx context.Context, deadline clock.Time, id slot.Range, w *Write) {
 	r := &n.ranges[id]
-	if w.awaitsHolders || !n.applyThrottled(ctx, deadline, r, w) {
+	waiting := w.awaitsHolders || !n.applyThrottled(ctx, deadline, r, w)
+	if p, size := w.Parking, w.Size(); p != nil && (waiting || w.ack != ack{}) {
+		p.Park(size)
+		defer p.Unpark(size)
+	}
+	if waiting {
 		n.applyWaiting(ctx, deadline, r, w)
 	}
 	w.Result.Status = r.confirm(ctx, deadline, w.Result.Status, w.ack)
 }
 
-// ApplyAll is Apply for many writes. Those that have to wait do so side by side.
-func (n *Node) ApplyAll(ctx context.Context, deadline clock.Time, writes []Write) {
+// ApplyAll is Apply for many writes. Those that have to wait do so side by side,
+// and p, unless nil, counts them all as one.
+func (n *Node) ApplyAll(ctx context.Context, deadline clock.Time, writes []Write, p Parking) {
 	const sideBySide = 64
 	var waiting []*Write
+	size, unconfirmed := 0, false
 	for i := range writes {
-		if w := &writes[i]; !n.applyThrottled(ctx, deadline, n.rangeOf(w.Key), w) {
+		w := &writes[i]
+		if !n.applyThrottled(ctx, deadline, n.rangeOf(w.Key), w) {
 			waiting = append(waiting, w)
 		}
+		size, unconfirmed = size+w.Size(), unconfirmed || w.ack != ack{}
+	}
+	if p != nil && (len(waiting) > 0 || unconfirmed) {
+		p.Park(size)
+		defer p.Unpark(size)
 	}
 	n.Each(len(waiting), sideBySide, func(i int) { n.applyWaiting(ctx, deadline, n.rangeOf(waiting[i].Key), waiting[i]) })
 	for i := range writes {
@@ -45,7 +58,7 @@ func (n *Node) applyThrottled(ctx context.Context, deadline clock.Time, r *Range
 	switch {
 	case w.Kind < proto.AcquireLoad && w.Ticket != 0:
 		w.Result.Status = latched
-	case !n.throttle(ctx, deadline):
+	case w.Kind < proto.AcquireLoad && !r.throttle(ctx, deadline), w.delayed && n.Clock.Now() >= deadline:
 		w.Result.Status = proto.Retry
 	default:
 		n.tryApply(r, w, false)

@@ -20,12 +20,21 @@ type Write struct {
 	Cache  *Cache
 	From   *Link // nil if the caller is on this node
 	Result proto.Result
+	// Parking, unless nil, counts the write while Apply waits for a latch or a peer.
+	Parking Parking
 
 	delayed       bool         // it has waited here, so a repeat may have overtaken it
 	awaitsHolders bool         // only leases stand in its way, and it needs no latch to revoke them
 	revoked       *store.Entry // whose holders have all given it up, while the write is in that revocation
 	ack           ack
 	edits         [1]edit
+}
+
+// Parking counts the requests that wait for something other than their owner's
+// capacity, by the bytes of their keys and values.
+type Parking interface {
+	Park(bytes int)
+	Unpark(bytes int)
 }
 
 // Prompt reports whether m can be answered the moment that it is applied.
