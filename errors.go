@@ -11,7 +11,7 @@ var (
 	// ErrClosed reports a call before Start, or after Close or Shutdown.
 	ErrClosed = proto.ErrClosed
 	// ErrTooLarge reports a key over 65,535 bytes, a value over 32 MiB once
-	// encoded, or an entry over its cache's whole budget.
+	// encoded, too many tags or too long a one, or an entry over its cache's whole budget.
 	ErrTooLarge = proto.ErrTooLarge
 	// ErrFull reports that the budget is spent and the policy may evict nothing.
 	ErrFull = proto.ErrFull
@@ -23,7 +23,7 @@ var (
 	// ErrOverflow reports an increment whose result would not fit. Nothing was applied.
 	ErrOverflow = proto.ErrOverflow
 	// ErrCrossSlot reports a function's keys that lie in different slots, or a
-	// function that touched a key which its call did not name.
+	// function that touched a key outside its call's slot.
 	ErrCrossSlot = proto.ErrCrossSlot
 	// ErrUnknownFunc reports that the keys' owner has not declared the function.
 	// Nothing ran.

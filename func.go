@@ -30,7 +30,8 @@ type Func[A, R any] struct {
 // fn runs on its keys' executor, so it should be quick, and must use the cache
 // only through tx. Its writes are committed together when it returns nil; if it
 // returns an error or panics, nothing changes. It may be run again if its slot
-// moves meanwhile, but its writes are committed at most once.
+// moves meanwhile, or if it touches a busy key that its call did not name, but its
+// writes are committed at most once.
 //
 // The caller gets the text of fn's error, which matches with [errors.Is] those of
 // errs, and those of this package, that the original did.
@@ -81,9 +82,9 @@ func NewFuncWith[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, erro
 	return &Func[A, R]{raw: raw, args: args, results: results, advice: advice}, nil
 }
 
-// Call runs the function on the owner of keys, which must lie in one slot and be
-// all that it touches, in any of the caches. [WithTTL] and [KeepTTL] become the
-// defaults of its writes.
+// Call runs the function on the owner of keys, which must lie in one slot. It may
+// touch any key of that slot, in any of the caches. [WithTTL], [KeepTTL] and
+// [WithTags] become the defaults of its writes.
 func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...WriteOption) (R, error) {
 	var zero R
 	o, err := gather(f.advice, proto.Options{}, opts)
@@ -107,7 +108,7 @@ func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...Wri
 	return f.results.Decode(encoded)
 }
 
-// Tx is a function's access to its keys. It is good until the function returns.
+// Tx is a function's access to the keys of its slot. It is good until the function returns.
 type Tx shard.Tx
 
 // Keys returns the keys given to [Func.Call], in their order.
@@ -141,7 +142,8 @@ func (c TxCache[V]) Get(key string) (V, error) {
 	return c.cache.values.codec.Decode(item.Value)
 }
 
-// Set stores v under key when the function returns.
+// Set stores v under key when the function returns. The key keeps its tags unless
+// [WithTags] is given.
 func (c TxCache[V]) Set(key string, v V, opts ...WriteOption) error {
 	o, err := gather(c.cache.raw.Advice, c.tx.Options(), opts)
 	if err != nil {

@@ -2,7 +2,6 @@ package shoal
 
 import (
 	"context"
-	"slices"
 	"strings"
 
 	"github.com/shoalcache/shoal/internal/engine"
@@ -42,8 +41,10 @@ func (c *Cache[V]) GetOrLoadWith(ctx context.Context, key string, load func(cont
 
 func (c *Cache[V]) getOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, _ error) {
 	// A hit needs no options, but a bad one must not wait for a miss to show.
-	if slices.ContainsFunc(opts, func(opt WriteOption) bool { return opt.noStore }) {
-		return zero, errNoStore
+	for i := range opts {
+		if opts[i].err != nil {
+			return zero, opts[i].err
+		}
 	}
 	if entry, now, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
 		if v, err := c.values.ofEntry(entry); err == nil {
@@ -78,7 +79,10 @@ func (c *Cache[V]) readOrLoad(ctx context.Context, key string, load keyLoader[V]
 	if err != nil {
 		unreached = []string{own}
 	}
-	o, _ := gather(c.raw.Advice, proto.Options{}, opts) // NoStore has been refused
+	o, err := gather(c.raw.Advice, proto.Options{}, opts)
+	if err != nil {
+		return zero, err
+	}
 	loaded, err := c.raw.Load(ctx, loading.Wanted{own: item.Version}, c.loadSpec(load.batch, o), unreached)
 	if err != nil {
 		return zero, err

@@ -2,6 +2,7 @@ package shoal
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/shoalcache/shoal/internal/codec"
@@ -49,11 +50,14 @@ func (c *Cache[V]) loadSpec(load batchLoader[V], o proto.Options) *engine.LoadSp
 			values, chosen, err := load(ctx, slices.Clone(keys))
 			results := make(map[string]loading.Result, len(keys))
 			for _, key := range keys {
-				o, noStore := gather(c.raw.Advice, o, chosen[key])
+				o, refused := gather(c.raw.Advice, o, chosen[key])
+				if refused != nil && !errors.Is(refused, errNoStore) {
+					c.raw.NotStored(key, refused)
+				}
 				switch v, found := values[key]; {
 				case !found || err != nil:
-					results[key] = loading.Result{Private: noStore != nil}
-				case noStore != nil:
+					results[key] = loading.Result{Private: refused != nil, Write: proto.Mutation{Retag: o.Retag, Tags: o.Tags}}
+				case refused != nil:
 					results[key] = private(v)
 				default:
 					results[key] = c.loaded(key, v, o)
@@ -81,6 +85,7 @@ func (c *Cache[V]) loaded(key string, v V, o proto.Options) loading.Result {
 	}
 	c.raw.NotStored(key, err)
 	r := private(v)
+	r.Write.Tags = o.Tags
 	if r.Refused = true; c.cfg.Immutable {
 		r.Private = false
 	} else if original, ok := codec.Clone(v); ok {

@@ -24,6 +24,9 @@ type Reconcile[L Link] struct {
 	// Transfers lists the ranges that are ready to be given away.
 	Transfers []Transfer[L]
 
+	// Admits, if set, says which links may follow the range that Lead is given next.
+	Admits func(L) bool
+
 	table *Table[L]
 	plan  *proto.Plan // nil while there is none for the present members
 	now   clock.Time
@@ -74,10 +77,11 @@ func (c *Reconcile[L]) reachable(p *Peer[L]) bool {
 
 // Lead adds the followers that an owned range should have, and then transfers it
 // or drops the surplus. A copy is dropped only once those that replace it are in sync.
-func (c *Reconcile[L]) Lead(id slot.Range, own *ownership.State, leader *replication.Leader[L]) {
+// It returns how many copies the range should have, or zero if it cannot tell.
+func (c *Reconcile[L]) Lead(id slot.Range, own *ownership.State, leader *replication.Leader[L]) (copies int) {
 	if c.plan == nil || own.Transferring() || !own.Serves() {
 		c.Converged = false
-		return
+		return 0
 	}
 	transfer := c.choose(id, leader)
 	ready := true
@@ -108,6 +112,10 @@ func (c *Reconcile[L]) Lead(id slot.Range, own *ownership.State, leader *replica
 		c.transfer(id, c.table.Peer(c.want[0]).Link)
 	}
 	c.Converged = c.Converged && ready && !transfer && len(leader.Followers()) == len(c.want)
+	if transfer {
+		return c.plan.Width
+	}
+	return 1 + len(c.want)
 }
 
 // lagging reports whether f would keep a transfer waiting.
@@ -133,7 +141,7 @@ func (c *Reconcile[L]) choose(id slot.Range, leader *replication.Leader[L]) (tra
 		if len(c.want) >= limit || member == self.ID || slices.Contains(c.want, member) {
 			return
 		}
-		if p := c.table.Peer(member); p != nil && !p.Leaving && c.reachable(p) && !leader.IsFull(member) {
+		if p := c.table.Peer(member); p != nil && !p.Leaving && c.reachable(p) && !leader.IsFull(member) && (c.Admits == nil || c.Admits(p.Link)) {
 			c.want = append(c.want, member)
 		}
 	}

@@ -39,6 +39,9 @@ func (c *Controller) Leave(ctx context.Context) error {
 		case h.held == 0 || takers == 0:
 			return nil
 		}
+		if c.onlyOlderTakers() {
+			n.DropExtended()
+		}
 		if hadTakersAt = now; h != last {
 			last, giveUp = h, n.Within(patience)
 		}
@@ -82,6 +85,22 @@ func (c *Controller) remaining() (h holdings, takers int, lostAt clock.Time) {
 		}
 	}
 	return h, takers, c.table.LostAt()
+}
+
+// onlyOlderTakers reports whether every member that could take ranges speaks only wire 1.
+func (c *Controller) onlyOlderTakers() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	older := false
+	for _, p := range c.table.Peers() {
+		if p.Leaving {
+			continue
+		}
+		if older = p.Link != nil && !p.Link.Speaks(proto.Wire2); !older {
+			break
+		}
+	}
+	return older
 }
 
 func stranded(ranges int) error {

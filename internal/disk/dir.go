@@ -55,9 +55,6 @@ type Options struct {
 	Logger *slog.Logger
 	// FS is nil for the real file system.
 	FS FS
-	// VersionOf returns the oldest format that has the record which starts with a
-	// byte. If it is nil, every record is of version 1.
-	VersionOf func(first byte) byte
 }
 
 // Stats describes a [Dir].
@@ -133,7 +130,7 @@ func Open(path string, o Options) (*Dir, error) {
 		path: path, fs: o.FS, cluster: newClusterID(o.Cluster), policy: o.Sync, clock: o.Clock, logger: o.Logger,
 		wanted: make(chan struct{}, 1), wake: make(chan struct{}, 1), turn: make(chan struct{}, 1),
 		closing: make(chan struct{}), stopped: make(chan struct{}), closed: make(chan struct{}),
-		dropping: true, versionOf: o.VersionOf,
+		dropping: true,
 	}
 	if d.clock == (clock.Clock{}) {
 		d.clock = clock.New()

@@ -26,12 +26,16 @@ type output struct {
 	file File
 	framer
 	header    header
-	versionOf func(first byte) byte // see [Options]
+	versionOf func(first byte) byte // see [Dir.SetVersions]
 	size      int64
 	synced    int64 // the size at the last sync
 	content   int64 // where the last record ends
 	scratch   [controlSize]byte
 }
+
+// SetVersions says which is the oldest format to have a record that starts with a
+// given byte. Call it before Replay. Without it, every record is of version 1.
+func (d *Dir) SetVersions(of func(first byte) byte) { d.versionOf = of }
 
 func (d *Dir) newOutput(f File, h header) *output {
 	return &output{file: f, framer: newFramer(h.salt), header: h, versionOf: d.versionOf, content: headerSize}

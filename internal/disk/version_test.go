@@ -14,12 +14,22 @@ import (
 
 // startVersioned opens a directory in which records that start with N are of version 2.
 func startVersioned(t *testing.T, fs *disktest.FS) *node {
-	return startAt(t, dir, disk.Options{FS: fs, VersionOf: func(first byte) byte {
+	d, err := disk.Open(dir, disk.Options{FS: fs})
+	require.NoError(t, err)
+	t.Cleanup(func() { _ = d.Close() })
+	d.SetVersions(func(first byte) byte {
 		if first == 'N' {
 			return 2
 		}
 		return 1
-	}})
+	})
+	n := &node{Dir: d, data: map[string]string{}}
+	_, err = d.Replay(t.Context(), func(rec []byte) error {
+		apply(n.data, string(rec))
+		return nil
+	})
+	require.NoError(t, err)
+	return n
 }
 
 func versions(fs *disktest.FS) (all []byte) {

@@ -12,23 +12,6 @@ import (
 	"github.com/shoalcache/shoal/internal/slot"
 )
 
-// ReadMany returns what each key holds, in the order of keys. If owners were out
-// of reach, the items hold what it could read.
-func (c *Cache) ReadMany(ctx context.Context, keys []string, mode proto.ReadMode) ([]shard.Item, error) {
-	for _, key := range keys {
-		if err := proto.CheckKey(key); err != nil {
-			return nil, err
-		}
-	}
-	call := c.beginRead(ctx, mode)
-	defer call.end(meter.OpBatch, c.Local.Name, "")
-	items, err := c.readMany(&call, keys, mode)
-	for i := range items {
-		c.node.CountRead(c.Local, keys[i], &items[i], mode)
-	}
-	return items, err
-}
-
 func (c *Cache) readMany(call *call, keys []string, mode proto.ReadMode) ([]shard.Item, error) {
 	n := c.node
 	for _, key := range keys[:min(len(keys), shard.PrefetchWindow)] {
@@ -87,6 +70,9 @@ func (c *Cache) WriteMany(ctx context.Context, ms []proto.Mutation) error {
 		if err := proto.CheckKey(ms[i].Key); err != nil {
 			return err
 		}
+		if err := c.node.RequireTags(ms[i].Tags); err != nil {
+			return err
+		}
 		if c.node.Oversized(c.Local, &ms[i]) {
 			return proto.TooLarge.Err()
 		}
@@ -143,7 +129,8 @@ func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, erro
 		header: func(request []byte) []byte { return c.writeHeader(request, call) },
 		encode: func(request []byte, to *shard.Link, i int) []byte {
 			stamp(&ms[i], to)
-			return append(ms[i].AppendHead(request), ms[i].Value...)
+			sent := c.outgoing(to, ms[i])
+			return append(sent.AppendHead(request), sent.Value...)
 		},
 		local: func(indexes []int) {
 			writes, bytes := make([]shard.Write, len(indexes)), 0
@@ -157,10 +144,13 @@ func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, erro
 				results[i] = writes[at].Result
 			}
 		},
-		remote: func(_ *shard.Link, indexes []int, in proto.Reader, err error) {
+		remote: func(from *shard.Link, indexes []int, in proto.Reader, err error) {
 			for _, i := range indexes {
 				if results[i], ms[i].Resent = in.Result(), ms[i].Resent || errors.Is(err, proto.ErrLost); !ms[i].Resent {
 					delivered(&ms[i])
+				}
+				if lacksTags(from, ms[i].Tags) {
+					results[i] = proto.Result{Status: proto.Upgrading}
 				}
 			}
 		},

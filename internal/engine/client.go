@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -30,15 +31,19 @@ type client struct {
 	meter *meter.Node
 
 	shedder *shedder
+
+	checkedBudget atomic.Int64 // the sum of the budgets that was last held against the memory limit
+	resizing      sync.Mutex   // held by SetMaxBytes
 }
 
 // Cache is one cache, as this node's callers use it.
 type Cache struct {
 	*client
-	node   *shard.Node // the client's, one load nearer for a hit
-	Local  *shard.Cache
-	Advice *Advice
-	stored Sizes // of the values that were read from other nodes, or loaded
+	node     *shard.Node     // the client's, one load nearer for a hit
+	renewals *shard.Renewals // nil unless hits renew entries
+	Local    *shard.Cache
+	Advice   *Advice
+	stored   Sizes // of the values that were read from other nodes, or loaded
 }
 
 // call is a caller's search for an owner that will answer. A node never passes

@@ -63,6 +63,9 @@ func (e *Engine) Declare(s proto.Settings, r shard.Reading) (*Cache, error) {
 	if err != nil {
 		return nil, err
 	}
+	if e.run.running() == nil {
+		e.checkBudgets()
+	}
 	return &Cache{client: &e.client, node: e.node, Local: c, Advice: e.NewAdvice("cache", s.Name)}, nil
 }
 

@@ -218,6 +218,7 @@ func (c *Cache) land(fl *loading.Flight, spec *LoadSpec, took time.Duration) {
 	}
 	var unstored []proto.Mutation
 	for i, res := range c.tellOwners(ms, patience, spec.background) {
+		fl.Landed(&ms[i], res)
 		abandon, refused := loading.Unstored(&ms[i], res.Status)
 		if !refused {
 			continue

@@ -55,6 +55,9 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o proto.
 	if err := proto.CheckCallKeys(keys); err != nil {
 		return "", err
 	}
+	if err := f.node.RequireTags(o.Tags); err != nil {
+		return "", err
+	}
 	call, q := f.begin(ctx), proto.Call{Function: f.name, Options: o, Keys: keys, Arg: arg}
 	defer call.end(meter.OpCall, f.name, keys[0])
 	call.exempt = f.inline // a lock's waiters are no load, and its release must not be refused
@@ -90,8 +93,14 @@ func (f *Function) callHere(call *call, q *proto.Call) (proto.Status, string) {
 
 func (f *Function) callThere(call *call, l *shard.Link, q *proto.Call) (proto.Status, string) {
 	var buf [160]byte
-	q.Allowed = call.allowance()
-	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, q.AppendHead(buf[:0]), q.Arg)
+	if lacksTags(l, q.Options.Tags) {
+		return proto.Upgrading, ""
+	}
+	sent := *q
+	if sent.Allowed = call.allowance(); !l.Speaks(proto.Wire2) {
+		sent.Options.Retag, sent.Options.Replicas = false, f.countReplicas(q.Options.Replicas)
+	}
+	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, sent.AppendHead(buf[:0]), q.Arg)
 	if err != nil {
 		q.Resent = q.Resent || errors.Is(err, proto.ErrLost)
 		return proto.Retry, ""

@@ -96,14 +96,16 @@ func (j *job) Run() {
 	case shard.Repeated:
 		j.aside(j.conclude)
 	case shard.MustQueue:
-		j.aside(func() {
-			if j.tx.Queue(j.ctx, j.deadline) {
-				j.submit()
-			} else {
-				j.decline()
-			}
-		})
+		j.aside(j.queue)
 	default:
+		j.decline()
+	}
+}
+
+func (j *job) queue() {
+	if j.tx.Queue(j.ctx, j.deadline) {
+		j.submit()
+	} else {
 		j.decline()
 	}
 }
@@ -128,6 +130,10 @@ func (j *job) invoke() {
 }
 
 func (j *job) returned(st proto.Status, result string) {
+	if j.tx.Restart() {
+		j.aside(j.queue)
+		return
+	}
 	if first, _ := j.tx.End(); !first {
 		return // it was aborted
 	}

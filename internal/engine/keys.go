@@ -12,7 +12,7 @@ import (
 	"github.com/shoalcache/shoal/internal/slot"
 )
 
-// This file has the two calls that visit every range.
+// This file has the calls that visit every range.
 
 func allRanges() []slot.Range {
 	ranges := make([]slot.Range, slot.Ranges)
@@ -105,13 +105,30 @@ func (c *Cache) DeletePrefix(ctx context.Context, prefix string) error {
 	if err := proto.CheckKey(prefix); err != nil {
 		return err
 	}
+	return c.deleteEverywhere(ctx, proto.OpDeletePrefix, proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: prefix})
+}
+
+// DeleteTag removes every entry with the tag from every copy.
+func (c *Cache) DeleteTag(ctx context.Context, tag string, replicas int) error {
+	if err := proto.CheckTags(1, len(tag)); err != nil {
+		return err
+	}
+	return c.deleteEverywhere(ctx, proto.OpDeleteTag, proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: tag, Replicas: replicas})
+}
+
+func (c *Cache) deleteEverywhere(ctx context.Context, op proto.Op, q proto.DeletePrefixRequest) error {
 	call := c.begin(ctx)
-	defer call.end(meter.OpBatch, c.Local.Name, prefix)
+	defer call.end(meter.OpBatch, c.Local.Name, q.Prefix)
 	for todo, touched := allRanges(), false; ; {
 		err := call.admit()
+		if err == nil && op == proto.OpDeleteTag {
+			err = c.node.Require(proto.Wire2, "tags")
+		}
 		if err == nil {
-			a := c.deletePrefixRound(&call, prefix, todo)
-			if todo = slices.DeleteFunc(todo, func(id slot.Range) bool { return slices.Contains(a.Done, id) }); len(todo) == 0 {
+			a := c.deleteRound(&call, op, q, todo)
+			slices.Sort(a.Done)
+			done := func(id slot.Range) bool { _, found := slices.BinarySearch(a.Done, id); return found }
+			if todo = slices.DeleteFunc(todo, done); len(todo) == 0 {
 				return nil
 			}
 			if touched, err = touched || a.Touched, a.Status.Err(); call.again(a.Status) {
@@ -127,8 +144,8 @@ func (c *Cache) DeletePrefix(ctx context.Context, prefix string) error {
 	}
 }
 
-// deletePrefixRound asks the owners of the ranges, all at once, and sums their replies.
-func (c *Cache) deletePrefixRound(call *call, prefix string, ranges []slot.Range) (sum proto.DeletePrefixReply) {
+// deleteRound asks the owners of the ranges, all at once, and sums their replies.
+func (c *Cache) deleteRound(call *call, op proto.Op, q proto.DeletePrefixRequest, ranges []slot.Range) (sum proto.DeletePrefixReply) {
 	var owners []*shard.Link
 	shares := map[*shard.Link][]slot.Range{}
 	for _, id := range ranges {
@@ -139,12 +156,14 @@ func (c *Cache) deletePrefixRound(call *call, prefix string, ranges []slot.Range
 		}
 	}
 	ctx, deadline, allowed := call.ctx, call.deadline, call.allowance()
-	replies := make([]proto.DeletePrefixReply, len(owners))
+	replies, serve := make([]proto.DeletePrefixReply, len(owners)), c.node.ServeDeletePrefix
+	if op == proto.OpDeleteTag {
+		serve = c.node.ServeDeleteTag
+	}
 	c.run.Each(len(owners), len(owners), func(i int) {
-		q := proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: prefix, Ranges: shares[owners[i]], Allowed: allowed}
-		a, err := shard.Ask(ctx, deadline, owners[i], proto.OpDeletePrefix, q, func(q proto.DeletePrefixRequest) proto.DeletePrefixReply {
-			return c.node.ServeDeletePrefix(ctx, q)
-		})
+		q := q
+		q.Ranges, q.Allowed = shares[owners[i]], allowed
+		a, err := shard.Ask(ctx, deadline, owners[i], op, q, func(q proto.DeletePrefixRequest) proto.DeletePrefixReply { return serve(ctx, q) })
 		a.Touched = a.Touched || errors.Is(err, proto.ErrLost)
 		replies[i] = a
 	})

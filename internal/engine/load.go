@@ -23,6 +23,8 @@ type load struct {
 	since    uint64          // the count of endings when it began
 	private  map[string]bool // the keys for which it waits for nobody any more
 	polling  bool            // it has found another caller loading, and so adds no load by asking again
+
+	outwaited map[string]bool // the keys whose first load had a tag that may have been deleted
 }
 
 // Load returns the values of those wanted keys that exist, each loaded once for
@@ -144,6 +146,12 @@ func (ld *load) share(fl *loading.Flight, keys ...string) error {
 			ld.stopWaiting(key)
 		case fl.Err != nil:
 			return fl.Err
+		case fl.MayBeOutdated(key) && !ld.outwaited[key]:
+			// The next load begins after this call did, so it will do whatever becomes of it.
+			if ld.outwaited == nil {
+				ld.outwaited = map[string]bool{}
+			}
+			ld.outwaited[key] = true
 		default:
 			ld.saved(key, r)
 		}

@@ -36,6 +36,7 @@ func (e *Engine) upkeep() func() {
 	for r := range n.Ranges {
 		expiries[r.ID()].r, expiries[r.ID()].executors = r, e.executors
 	}
+	e.checkBudgets()
 	var nextExpiry, nextSecond clock.Time
 	return func() {
 		now := n.Clock.Now()
@@ -56,6 +57,7 @@ func (e *Engine) upkeep() func() {
 				dir.SetLive(n.SnapshotSize())
 			}
 			n.Tidy()
+			e.checkBudgets() // a peer may have told of a cache
 		}
 	}
 }

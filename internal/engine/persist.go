@@ -7,6 +7,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/disk"
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
 // restore reads the directory, and starts the task that writes its snapshots. It
@@ -14,6 +15,7 @@ import (
 func (e *Engine) restore(ctx context.Context, dir *disk.Dir) (bool, error) {
 	n := e.node
 	began := n.Clock.Now()
+	dir.SetVersions(proto.DiskVersionOf)
 	found, err := n.Restore(dir, func(apply func([]byte) error) (bool, error) {
 		report, err := dir.Replay(ctx, apply)
 		return report.Damage != nil, err

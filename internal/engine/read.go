@@ -13,13 +13,9 @@ import (
 	"github.com/shoalcache/shoal/internal/store"
 )
 
-// Hit returns key's entry if this node can answer from its memory, and the time.
-// It takes no lock and allocates nothing.
-func (c *Cache) Hit(key string) (*store.Entry, clock.Time) { return c.node.Hit(c.Local, key) }
-
 // Find is [shard.Node.Find].
 func (c *Cache) Find(key string) (*store.Entry, clock.Time, meter.Event) {
-	return c.node.Find(c.Local, key)
+	return c.node.Find(c.Local, c.renewals, key)
 }
 
 // ReportHeat is [shard.Node.ReportHeat].
@@ -41,17 +37,42 @@ func (c *Cache) Read(ctx context.Context, key string, mode proto.ReadMode) (shar
 	}
 	id := slot.RangeOf(key)
 	if c.run.running() == nil && ctx.Err() == nil {
-		if it, ok := c.node.Read(c.Local, id, key, mode); ok {
+		if it, ok := c.node.Read(c.Local, id, key, mode); ok && (!c.slides(mode) || !it.Hit() || c.node.Slide(c.renewals, it.Entry, it.Left)) {
 			c.node.CountRead(c.Local, key, &it, mode)
 			return it, nil
 		}
 	}
 	call := c.beginRead(ctx, mode)
 	it, err := c.read(&call, id, key, mode)
+	if err == nil && c.slides(mode) {
+		items := []shard.Item{it}
+		err = c.slide(&call, []string{key}, items)
+		it = items[0]
+	}
 	if call.end(meter.OpGet, c.Local.Name, key); err == nil {
 		c.node.CountRead(c.Local, key, &it, mode)
 	}
 	return it, err
+}
+
+// ReadMany returns what each key holds, in the order of keys. If owners were out
+// of reach, the items hold what it could read.
+func (c *Cache) ReadMany(ctx context.Context, keys []string, mode proto.ReadMode) ([]shard.Item, error) {
+	for _, key := range keys {
+		if err := proto.CheckKey(key); err != nil {
+			return nil, err
+		}
+	}
+	call := c.beginRead(ctx, mode)
+	defer call.end(meter.OpBatch, c.Local.Name, "")
+	items, err := c.readMany(&call, keys, mode)
+	if err == nil && c.slides(mode) {
+		err = c.slide(&call, keys, items)
+	}
+	for i := range items {
+		c.node.CountRead(c.Local, keys[i], &items[i], mode)
+	}
+	return items, err
 }
 
 func (c *Cache) read(call *call, id slot.Range, key string, mode proto.ReadMode) (it shard.Item, err error) {

@@ -32,6 +32,9 @@ func (c *Cache) Swap(ctx context.Context, m proto.Mutation, fn func(old *shard.I
 	if err := proto.CheckKey(m.Key); err != nil {
 		return err
 	}
+	if err := c.node.RequireTags(m.Tags); err != nil {
+		return err
+	}
 	call, key := c.begin(ctx), c.Local.Key(m.Key)
 	defer call.end(meter.OpUpdate, c.Local.Name, m.Key)
 	if !c.node.BeginUpdate(ctx, call.deadline, key) {

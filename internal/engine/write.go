@@ -17,6 +17,9 @@ func (c *Cache) Write(ctx context.Context, m *proto.Mutation) (proto.Result, err
 		return proto.Result{}, err
 	}
 	n, id := c.node, slot.RangeOf(m.Key)
+	if err := n.RequireTags(m.Tags); err != nil {
+		return proto.Result{}, err
+	}
 	n.Prefetch(c.Local, id, m)
 	var w shard.Write
 	w.Mutation, w.Cache = *m, c.Local
@@ -59,9 +62,13 @@ func (c *Cache) parking(call *call, bytes int) shard.Parking {
 }
 
 func (c *Cache) writeTo(call *call, l *shard.Link, id slot.Range, m *proto.Mutation) (res proto.Result) {
+	if lacksTags(l, m.Tags) {
+		return proto.Result{Status: proto.Upgrading}
+	}
 	asking := c.node.BeginWrite(c.Local, id, m)
+	sent := c.outgoing(l, *m)
 	var buf [160]byte
-	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpWrite, m.AppendHead(c.writeHeader(buf[:0], call)), m.Value)
+	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpWrite, sent.AppendHead(c.writeHeader(buf[:0], call)), sent.Value)
 	if err == nil {
 		in := proto.NewReader(resp.Bytes())
 		res = in.Result()

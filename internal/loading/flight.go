@@ -66,6 +66,8 @@ type Flight struct {
 	Done    chan struct{} // closed once the owners have been told too
 	Results map[string]Result
 	Err     error
+
+	current map[string]bool // the keys with tags whose owners vouched for the load; set before Done
 }
 
 // Result is what a loader made of one key. The zero value says that there is no record.
@@ -143,16 +145,41 @@ func (f *Flight) Land(negativeTTL time.Duration, stale bool) []proto.Mutation {
 			ms[i] = r.Write
 			ms[i].Kind = proto.Fill
 		default:
-			ms[i] = proto.Mutation{Kind: proto.Fill, Absent: true, TTL: negativeTTL}
+			ms[i] = proto.Mutation{Kind: proto.Fill, Absent: true, TTL: negativeTTL, Retag: r.Write.Retag, Tags: r.Write.Tags}
 		}
 		ms[i].Key, ms[i].Expect = key, f.Token
 	}
 	return ms
 }
 
+// Landed notes the answer to one of Land's mutations.
+func (f *Flight) Landed(m *proto.Mutation, res proto.Result) {
+	if m.Tags == "" || res.Number == 0 {
+		return
+	}
+	if f.current == nil {
+		f.current = map[string]bool{}
+	}
+	f.current[m.Key] = true
+}
+
+// MayBeOutdated reports whether one of a result's tags may have been deleted during
+// the load. That leaves the lease in force, so a caller may have joined afterwards.
+func (f *Flight) MayBeOutdated(key string) bool {
+	if f.Token == 0 || f.Results[key].Write.Tags == "" {
+		return false
+	}
+	select {
+	case <-f.Done:
+		return !f.current[key]
+	default:
+		return true
+	}
+}
+
 // Unstored returns the mutation that gives back a lease which the answer to a
 // Fill has left in force, if it has.
 func Unstored(fill *proto.Mutation, st proto.Status) (proto.Mutation, bool) {
 	return proto.Mutation{Kind: proto.AbandonLoad, Key: fill.Key, Expect: fill.Expect, Absent: fill.Absent},
-		st == proto.Full || st == proto.TooLarge || st == proto.NoReplicas
+		st == proto.Full || st == proto.TooLarge || st == proto.NoReplicas || st == proto.Upgrading
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/store"
 	"github.com/shoalcache/shoal/stampede"
 )
 
@@ -17,6 +18,7 @@ import (
 type Table struct {
 	leases   stampede.Leases[proto.Key]
 	watchers map[proto.Key]lease.Mask // the links on which callers wait for each load
+	deleted  map[proto.Key]deletedTags
 }
 
 // Ending is a load lease that is over, and who must be told. Its Token is zero if
@@ -78,6 +80,7 @@ func (t *Table) End(key proto.Key, absent bool) Ending {
 func (t *Table) ending(key proto.Key, token uint64, absent bool) Ending {
 	e := Ending{proto.LoadEnded{Key: key, Token: token, Absent: absent}, t.watchers[key]}
 	delete(t.watchers, key)
+	delete(t.deleted, key)
 	return e
 }
 
@@ -91,6 +94,34 @@ func (t *Table) EndAll(match func(proto.Key) bool) (endings []Ending) {
 	return endings
 }
 
+// DeleteTag outdates those of a cache's loads that turn out to have the tag.
+func (t *Table) DeleteTag(cache proto.CacheID, tag string) {
+	for key, token := range t.leases.All() {
+		if key.Cache == cache {
+			t.setDeleted(key, t.deletedSince(key, token).with(cache.TagFingerprint(tag)))
+		}
+	}
+}
+
+// Outdated reports whether one of tags has been deleted since token got key's lease.
+func (t *Table) Outdated(key proto.Key, token uint64, tags store.Tags) bool {
+	return t.deletedSince(key, token).includeAny(key.Cache, tags)
+}
+
+func (t *Table) deletedSince(key proto.Key, token uint64) deletedTags {
+	if d := t.deleted[key]; d.token == token {
+		return d
+	}
+	return deletedTags{token: token}
+}
+
+func (t *Table) setDeleted(key proto.Key, d deletedTags) {
+	if t.deleted == nil {
+		t.deleted = map[proto.Key]deletedTags{}
+	}
+	t.deleted[key] = d
+}
+
 // Leases lists the loads that are under way, by key.
 func (t *Table) Leases() (leases []proto.LoadLease) {
 	if t.Empty() {
@@ -98,7 +129,8 @@ func (t *Table) Leases() (leases []proto.LoadLease) {
 	}
 	held := maps.Collect(t.leases.All())
 	for _, key := range slices.SortedFunc(maps.Keys(held), proto.Key.Compare) {
-		leases = append(leases, proto.LoadLease{Cache: key.Cache, Key: key.Name, Token: held[key]})
+		leases = append(leases, proto.LoadLease{Cache: key.Cache, Key: key.Name, Token: held[key],
+			Deleted: slices.Clone(t.deletedSince(key, held[key]).tags)})
 	}
 	return leases
 }
@@ -106,17 +138,21 @@ func (t *Table) Leases() (leases []proto.LoadLease) {
 // Inherit takes over the leases that the range's last owner granted.
 func (t *Table) Inherit(leases []proto.LoadLease, now clock.Time) {
 	for _, l := range leases {
-		t.leases.Acquire(proto.Key{Cache: l.Cache, Name: l.Key}, l.Token, now.Sub(0))
+		key := proto.Key{Cache: l.Cache, Name: l.Key}
+		if t.leases.Acquire(key, l.Token, now.Sub(0)); len(l.Deleted) > 0 {
+			t.setDeleted(key, deletedTags{l.Token, l.Deleted})
+		}
 	}
 }
 
 // Tick forgets what lapsed a while ago, and reports whether anything is left.
 func (t *Table) Tick(now clock.Time) bool {
-	if t.Empty() && t.watchers == nil {
+	if t.Empty() && t.watchers == nil && t.deleted == nil {
 		return false
 	}
 	if t.leases.Sweep(now.Sub(0)); t.Empty() {
-		t.watchers = nil
+		t.watchers, t.deleted = nil, nil
 	}
+	maps.DeleteFunc(t.deleted, func(key proto.Key, d deletedTags) bool { return !t.Holds(key, d.token) })
 	return !t.Empty()
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/store"
 )
 
 // Options is what a caller's write options come to.
@@ -14,6 +15,8 @@ type Options struct {
 	TTL      time.Duration
 	HasTTL   bool
 	KeepTTL  bool
+	Retag    bool
+	Tags     store.Tags
 	Replicas int
 }
 
@@ -33,17 +36,21 @@ const (
 	callKeepTTL
 	callTracked
 	callResent
+	callRetag
 )
 
 // AppendHead encodes c up to its argument, which must follow.
 func (c *Call) AppendHead(b []byte) []byte {
 	o := c.Options
 	b = append(appendText(appendVarint(b, c.Allowed), c.Function), bit(o.HasTTL, callHasTTL)|bit(o.KeepTTL, callKeepTTL)|
-		bit(c.Tracked, callTracked)|bit(c.Resent, callResent))
+		bit(c.Tracked, callTracked)|bit(c.Resent, callResent)|bit(o.Retag, callRetag))
 	if c.Tracked {
 		b = appendVarint(appendU64(b, c.ID), c.Age)
 	}
-	b = appendUvarint(appendUvarint(appendVarint(b, o.TTL), min(o.Replicas, maxReplicas)), len(c.Keys))
+	if o.Retag {
+		b = appendText(b, string(o.Tags))
+	}
+	b = appendUvarint(appendUvarint(appendVarint(b, o.TTL), o.Replicas), len(c.Keys))
 	for _, key := range c.Keys {
 		b = appendText(b, key)
 	}
@@ -57,7 +64,11 @@ func (r *Reader) Call(keys []string) Call {
 	if flags&callTracked != 0 {
 		c.Delivery = Delivery{Tracked: true, Resent: flags&callResent != 0, ID: r.u64(), Age: max(r.duration(), 0)}
 	}
-	c.Options = Options{HasTTL: flags&callHasTTL != 0, KeepTTL: flags&callKeepTTL != 0, TTL: r.duration(), Replicas: r.upTo(maxReplicas)}
+	c.Options = Options{HasTTL: flags&callHasTTL != 0, KeepTTL: flags&callKeepTTL != 0, Retag: flags&callRetag != 0}
+	if c.Options.Retag {
+		c.Options.Tags = r.tags()
+	}
+	c.Options.TTL, c.Options.Replicas = r.duration(), r.replicas()
 	for n := r.upTo(MaxCallKeys); len(c.Keys) < n && !r.bad; {
 		c.Keys = append(c.Keys, r.key())
 	}

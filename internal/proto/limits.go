@@ -17,7 +17,8 @@ const (
 	// on its link. Only such a write can give up a lease, and only such a value is pushed.
 	SmallWrite = 16 << 10
 
-	maxReplicas = 255 // more than any range can have
+	// MaxReplicas is more than any range can have.
+	MaxReplicas = 255
 )
 
 // Reserved starts the names of the caches and functions behind shoal's own

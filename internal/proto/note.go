@@ -23,6 +23,10 @@ type Note struct {
 type PrefixDelete struct {
 	Prefix replicate.Prefix `msgpack:"Prefix"`
 	Below  replicate.Offset `msgpack:"Below"`
+	// Tagged, if set, is a cache, and it is its entries with the tag Prefix.Text that
+	// go. Prefix.Cache is then its TagSpace, so a node of version 1, which holds no
+	// tags, counts the write as the others do and removes nothing.
+	Tagged CacheID `msgpack:"Tagged,omitempty"`
 }
 
 // Head is all of a copy but its entries.
@@ -39,6 +43,8 @@ func (n *Note) Written() (replicate.Changes, bool) {
 	switch {
 	case n.Purged != nil:
 		return *n.Purged, true
+	case n.Prefix != nil && n.Prefix.Tagged != 0:
+		return replicate.Changes{Keys: []replicate.Fingerprint{n.Prefix.Tagged.TagFingerprint(n.Prefix.Prefix.Text)}}, true
 	case n.Prefix != nil:
 		return replicate.Changes{Prefixes: []replicate.Prefix{n.Prefix.Prefix}}, true
 	}

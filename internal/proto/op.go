@@ -19,6 +19,9 @@ const (
 	OpSettle
 )
 
+// OpDeleteTag is a request on behalf of a caller, in wire 2.
+const OpDeleteTag Op = 50
+
 // Requests between the holders of a range. The two revocations also come as notices.
 const (
 	OpRevoke Op = iota + 23

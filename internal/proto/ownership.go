@@ -69,6 +69,8 @@ type LoadLease struct {
 	Cache CacheID `msgpack:"Cache"`
 	Key   string  `msgpack:"Key"`
 	Token uint64  `msgpack:"Token"`
+	// Deleted is the tags that have been deleted since the lease was granted, sorted.
+	Deleted []replicate.Fingerprint `msgpack:"Deleted,omitempty"`
 }
 
 // TransferReply counts the ranges that the transferee took.

@@ -23,12 +23,13 @@ type KeysReply struct {
 	Restarted  bool       `msgpack:"Restarted"` // the first range was walked from its start
 }
 
-// DeletePrefixRequest is the body of OpDeletePrefix.
+// DeletePrefixRequest is the body of OpDeletePrefix, and of OpDeleteTag with the tag for Prefix.
 type DeletePrefixRequest struct {
-	Cache   CacheID       `msgpack:"Cache"`
-	Prefix  string        `msgpack:"Prefix"`
-	Ranges  []slot.Range  `msgpack:"Ranges"`
-	Allowed time.Duration `msgpack:"Allowed"`
+	Cache    CacheID       `msgpack:"Cache"`
+	Prefix   string        `msgpack:"Prefix"`
+	Ranges   []slot.Range  `msgpack:"Ranges"`
+	Allowed  time.Duration `msgpack:"Allowed"`
+	Replicas int           `msgpack:"Replicas,omitempty"` // as in a Mutation
 }
 
 // DeletePrefixReply says how far an owner got.

@@ -13,7 +13,7 @@ type RecordKind uint8
 // The kinds of record. The last two are found on disk only.
 const (
 	RecordWrite RecordKind = iota + 1 // changes that a caller asked for
-	RecordEvict                       // a removal that no caller asked for by key
+	RecordEvict                       // a change that no caller asked for by key: a removal, or a renewed entry
 	RecordNote                        // an event in the range's history
 	RecordBegin                       // a snapshot of the range starts
 	RecordEntry                       // one entry of a snapshot; Offset is its version
@@ -51,12 +51,12 @@ func (ch *Change) Fingerprint() replicate.Fingerprint {
 	return replicate.FingerprintOf(uint64(ch.Key.Cache), ch.Key.Name)
 }
 
-// Size returns the bytes of the change's key and value.
+// Size returns the bytes of the change's key, value and tags.
 func (ch *Change) Size() int {
 	if ch.Entry == nil {
 		return len(ch.Key.Name)
 	}
-	return len(ch.Key.Name) + len(ch.Entry.Value())
+	return len(ch.Key.Name) + len(ch.Entry.Value()) + len(ch.Entry.Tags())
 }
 
 // Changes yields the record's changes.
@@ -69,6 +69,16 @@ func (rec *Record) Changes(yield func(*Change) bool) {
 			return
 		}
 	}
+}
+
+// extended reports whether version 1 of the wire and the disk cannot express the record.
+func (rec *Record) extended() bool {
+	for ch := range rec.Changes {
+		if ch.Entry != nil && ch.Entry.Extended() {
+			return true
+		}
+	}
+	return false
 }
 
 // CloneKeys makes the record safe to keep: the keys of removals may point into a

@@ -14,13 +14,24 @@ import (
 const (
 	recordHasID      = 1 << 7
 	recordHasReceipt = 1 << 6 // in wire 2, and never on disk
+	// recordExtended marks what needs version 2. To version 1 it makes an unknown kind.
+	recordExtended = 1 << 5
 )
+
+// DiskVersionOf returns the oldest disk format that has the record which starts with a byte.
+func DiskVersionOf(first byte) byte {
+	if first&recordExtended != 0 {
+		return 2
+	}
+	return 1
+}
 
 const (
 	changePut = 1 << iota
 	changeDeadline
 	changeTimes // grace and load time
 	changeAbsent
+	changeTags // in an extended record
 )
 
 // RecordCodec encodes and decodes records. A deadline is written as itself plus
@@ -44,6 +55,10 @@ func (c RecordCodec) ForWire(version int) RecordCodec {
 	return c
 }
 
+// extends reports whether extended entries can be encoded. A node of version 1 is
+// made no copy of a range that has one. Should it be sent one anyway, it gets a removal.
+func (c RecordCodec) extends() bool { return c.wire == 0 || c.wire >= Wire2 }
+
 // Append encodes rec.
 func (c RecordCodec) Append(b []byte, rec *Record, shift int64) []byte {
 	b, tail := c.AppendHead(b, rec, shift)
@@ -53,7 +68,8 @@ func (c RecordCodec) Append(b []byte, rec *Record, shift int64) []byte {
 // AppendHead is Append, but leaves out the last value and returns it instead.
 func (c RecordCodec) AppendHead(b []byte, rec *Record, shift int64) (_ []byte, tail string) {
 	receipt := (rec.Tracked || rec.Receipts != nil) && c.wire >= Wire2
-	b = append(b, byte(rec.Kind)|bit(rec.ID != 0, recordHasID)|bit(receipt, recordHasReceipt))
+	extended := c.extends() && rec.extended()
+	b = append(b, byte(rec.Kind)|bit(rec.ID != 0, recordHasID)|bit(receipt, recordHasReceipt)|bit(extended, recordExtended))
 	b = appendUvarint(AppendRange(b, rec.Range), rec.Offset)
 	if rec.ID != 0 {
 		b = appendU64(b, rec.ID)
@@ -73,25 +89,29 @@ func (c RecordCodec) AppendHead(b []byte, rec *Record, shift int64) (_ []byte, t
 	if rec.First.Key.Cache == 0 {
 		return append(b, 0), ""
 	}
-	b, tail = appendChange(appendUvarint(b, 1+len(rec.Rest)), &rec.First, shift)
+	b, tail = c.appendChange(appendUvarint(b, 1+len(rec.Rest)), &rec.First, shift)
 	for i := range rec.Rest {
-		b, tail = appendChange(append(b, tail...), &rec.Rest[i], shift)
+		b, tail = c.appendChange(append(b, tail...), &rec.Rest[i], shift)
 	}
 	return b, tail
 }
 
-func appendChange(b []byte, ch *Change, shift int64) (_ []byte, value string) {
-	if b = ch.Key.Append(b); ch.Entry == nil {
+func (c RecordCodec) appendChange(b []byte, ch *Change, shift int64) (_ []byte, value string) {
+	if b = ch.Key.Append(b); ch.Entry == nil || ch.Entry.Extended() && !c.extends() {
 		return append(b, 0), ""
 	}
 	a := ch.Entry.Attrs()
 	times := a.Grace != 0 || a.LoadTime != 0
-	b = append(b, changePut|bit(a.Deadline != 0, changeDeadline)|bit(times, changeTimes)|bit(a.Absent, changeAbsent))
+	b = append(b, changePut|bit(a.Deadline != 0, changeDeadline)|bit(times, changeTimes)|bit(a.Absent, changeAbsent)|
+		bit(a.Tags != "", changeTags))
 	if a.Deadline != 0 {
 		b = appendVarint(b, saturatingAdd(int64(a.Deadline), shift))
 	}
 	if times {
 		b = appendVarint(appendVarint(b, a.Grace), a.LoadTime)
+	}
+	if a.Tags != "" {
+		b = appendText(b, string(a.Tags))
 	}
 	value = ch.Entry.Value()
 	return appendUvarint(b, len(value)), value
@@ -101,7 +121,7 @@ func appendChange(b []byte, ch *Change, shift int64) (_ []byte, value string) {
 // of removals point into the reader's buffer.
 func (c RecordCodec) Read(in *Reader, rec *Record, shift int64) error {
 	kind := in.u8()
-	*rec = Record{Kind: RecordKind(kind &^ (recordHasID | recordHasReceipt)), Range: in.Range(), Offset: replicate.Offset(in.uvarint())}
+	*rec = Record{Kind: RecordKind(kind &^ (recordHasID | recordHasReceipt | recordExtended)), Range: in.Range(), Offset: replicate.Offset(in.uvarint())}
 	if kind&recordHasID != 0 {
 		rec.ID = in.u64()
 	}
@@ -124,7 +144,7 @@ func (c RecordCodec) Read(in *Reader, rec *Record, shift int64) error {
 			}
 		}
 	}
-	if in.bad || !rec.wellFormed() {
+	if in.bad || !rec.wellFormed() || rec.extended() != (kind&recordExtended != 0) {
 		return ErrMalformed
 	}
 	return nil
@@ -149,6 +169,9 @@ func (c RecordCodec) readChange(in *Reader, shift int64) Change {
 		a.Grace, a.LoadTime = max(in.duration(), 0), max(in.duration(), 0)
 		// A deadline from before this clock began has used up some of its grace.
 		a.Grace = time.Duration(max(saturatingAdd(int64(a.Grace), min(deadline, 0)), 0))
+	}
+	if flags&changeTags != 0 {
+		a.Tags = in.tags()
 	}
 	if value := in.value(); !in.bad {
 		ch.Entry = store.NewEntry(ch.Key.Name, value, a, boxed)

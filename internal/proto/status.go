@@ -36,6 +36,9 @@ func (s Status) Applied() bool {
 	return s == OK || s == Unconfirmed || s == Unsaved || s == Alone || s == BeyondCopies
 }
 
+// Upgrading says that a member which would hold the entry cannot. Nothing was applied.
+const Upgrading Status = 22
+
 // Err returns the caller's error for a final status.
 func (s Status) Err() error {
 	switch s {
@@ -65,6 +68,8 @@ func (s Status) Err() error {
 		return ErrDecode
 	case UnknownFunc:
 		return ErrUnknownFunc
+	case Upgrading:
+		return fmt.Errorf("%w (a member that holds the key's slot cannot store this entry)", ErrUpgrading)
 	case Retry:
 		return ErrUnavailable
 	}

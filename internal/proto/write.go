@@ -1,6 +1,10 @@
 package proto
 
-import "time"
+import (
+	"time"
+
+	"github.com/shoalcache/shoal/internal/store"
+)
 
 // A request of OpWrite is a [WriteHeader], then mutations. The reply has a [Result]
 // for each, or is empty if the owner is too busy.
@@ -20,7 +24,7 @@ func (r *Reader) WriteHeader() WriteHeader { return WriteHeader{r.CacheID(), r.d
 // Kind says what a [Mutation] does.
 type Kind uint8
 
-// The kinds of mutation. The last three deal only in load leases.
+// The kinds of mutation.
 const (
 	Put Kind = iota
 	PutIfAbsent
@@ -34,8 +38,17 @@ const (
 	AcquireLoad // asks for the load lease for the token Expect, unless a version other than Ticket is there
 	RenewLoad
 	AbandonLoad // ends the lease with nothing stored; Number is 1 if the source failed
+	// Renew gives the version Expect at least TTL to live, or any version if Number
+	// is 1. It needs wire 2.
+	Renew
 	kinds
 )
+
+// LeasesLoad reports whether the kind deals only in load leases.
+func (k Kind) LeasesLoad() bool { return k >= AcquireLoad && k <= AbandonLoad }
+
+// KeepsTags reports whether the kind leaves an entry its tags, unless it names others.
+func (k Kind) KeepsTags() bool { return k == Expire || k == Add || k == Swap }
 
 // Repeatable reports whether a mutation whose reply was lost may be sent again to an
 // owner that keeps no [Receipt].
@@ -51,7 +64,9 @@ type Mutation struct {
 	Absent   bool // store a remembered miss
 	Released bool // the sender has given up its near copy
 	Refill   bool // and wants a lease on the new value
+	Retag    bool // Tags was given, if only as none. It needs wire 2
 
+	Tags           store.Tags
 	Key, Value     string
 	TTL, Grace     time.Duration // a TTL of zero is none, and a negative one has run out
 	LoadTime       time.Duration
@@ -66,8 +81,11 @@ func (m *Mutation) Plain() bool { return m.Kind == Put && !m.KeepTTL }
 
 // Pushable reports whether m leaves a value that may be pushed to the holders of the old one.
 func (m *Mutation) Pushable() bool {
-	return m.Plain() && m.TTL >= 0 && len(m.Key)+len(m.Value) < SmallWrite
+	return m.Plain() && m.TTL >= 0 && m.Small()
 }
+
+// Small reports whether m is under [SmallWrite].
+func (m *Mutation) Small() bool { return len(m.Key)+len(m.Value)+len(m.Tags) < SmallWrite }
 
 const (
 	writeKeepTTL = 1 << iota
@@ -80,22 +98,33 @@ const (
 	writeExtended // a second byte of flags follows, in wire 2
 )
 
-const writeTracked = 1 // in the second byte
+// The flags in the second byte.
+const (
+	writeTracked = 1 << iota
+	writeRetag
+)
 
 // AppendHead encodes m up to its value, which must follow.
 func (m *Mutation) AppendHead(b []byte) []byte {
 	more := m.Grace != 0 || m.LoadTime != 0 || m.Number != 0 || m.Replicas != 0 || m.Expect != 0 || m.Ticket != 0
+	extended := bit(m.Tracked, writeTracked) | bit(m.Retag, writeRetag)
 	b = append(b, byte(m.Kind), bit(m.KeepTTL, writeKeepTTL)|bit(m.Absent, writeAbsent)|bit(m.Resent, writeResent)|
-		bit(m.Released, writeReleased)|bit(m.Refill, writeRefill)|bit(m.ID != 0, writeHasID)|bit(more, writeHasMore)|bit(m.Tracked, writeExtended))
+		bit(m.Released, writeReleased)|bit(m.Refill, writeRefill)|bit(m.ID != 0, writeHasID)|bit(more, writeHasMore)|bit(extended != 0, writeExtended))
+	if extended != 0 {
+		b = append(b, extended)
+	}
 	if m.Tracked {
-		b = appendVarint(append(b, writeTracked), m.Age)
+		b = appendVarint(b, m.Age)
+	}
+	if m.Retag {
+		b = appendText(b, string(m.Tags))
 	}
 	if m.ID != 0 {
 		b = appendU64(b, m.ID)
 	}
 	if more {
 		b = appendVarint(appendVarint(appendVarint(b, m.Grace), m.LoadTime), m.Number)
-		b = appendUvarint(appendUvarint(appendUvarint(b, min(m.Replicas, maxReplicas)), m.Expect), m.Ticket)
+		b = appendUvarint(appendUvarint(appendUvarint(b, m.Replicas), m.Expect), m.Ticket)
 	}
 	return appendUvarint(appendText(appendVarint(b, m.TTL), m.Key), len(m.Value))
 }
@@ -114,12 +143,15 @@ func (r *Reader) Mutation() Mutation {
 	if m.Tracked = extended&writeTracked != 0; m.Tracked {
 		m.Age = max(r.duration(), 0)
 	}
+	if m.Retag = extended&writeRetag != 0; m.Retag {
+		m.Tags = r.tags()
+	}
 	if flags&writeHasID != 0 {
 		m.ID = r.u64()
 	}
 	if flags&writeHasMore != 0 {
 		m.Grace, m.LoadTime, m.Number = max(r.duration(), 0), max(r.duration(), 0), r.varint()
-		m.Replicas, m.Expect, m.Ticket = r.upTo(maxReplicas), r.uvarint(), r.uvarint()
+		m.Replicas, m.Expect, m.Ticket = r.replicas(), r.uvarint(), r.uvarint()
 	}
 	if m.TTL, m.Key, m.Value = r.duration(), r.key(), r.value(); kind >= kinds {
 		r.fail()
@@ -132,7 +164,8 @@ type Result struct {
 	Status Status
 	// Number is the sum of an Add, or the version of a value whose Refill was granted.
 	// For an AcquireLoad it is how long to wait before loading, or if Refused the
-	// token that holds the lease.
+	// token that holds the lease. For a Fill with tags it is 1 if its load was still
+	// current, and for a Renew the time that the version Expect now has left.
 	Number int64
 }
 

@@ -25,6 +25,9 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 		if ed.Entry == nil {
 			continue
 		}
+		if ed.Entry.Extended() && r.hasOlderFollower() {
+			return proto.Upgrading
+		}
 		if st := r.secure(ed, old, now); st != proto.OK {
 			return st
 		}

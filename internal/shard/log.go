@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -63,6 +64,7 @@ type ack struct {
 	waiter *replication.AckWaiter
 	saved  disk.Seq // what must be on this node's disk
 	alone  bool     // it wants replicas of a lone node
+	asked  int      // the write's Replicas, if there is a waiter
 }
 
 // ackFor returns the wait for the log so far: for so many replicas, and perhaps
@@ -73,9 +75,12 @@ func (r *Range) ackFor(replicas int, all bool) (a ack) {
 		a.saved = (*e.disk.Load()).Last()
 	}
 	if e.Config.Lone {
-		a.alone = replicas > 0
+		a.alone = proto.LeastReplicas(replicas) > 0
 	} else if replicas > 0 || all || e.Config.SyncAlways {
-		a.waiter = r.leader.Await(replication.Requirement{Replicas: replicas, All: all || e.Config.SyncAlways, Strict: all})
+		need := replication.Requirement{Replicas: r.replicasFor(replicas), All: all || e.Config.SyncAlways || replicas&proto.InSync != 0, Strict: all}
+		if a.waiter = r.leader.Await(need); a.waiter != nil {
+			a.asked = replicas
+		}
 	}
 	for i := 0; a.waiter != nil && i < len(r.leader.Followers()); i++ {
 		if l := r.leader.Followers()[i].Link; l != nil {
@@ -83,6 +88,29 @@ func (r *Range) ackFor(replicas int, all bool) (a ack) {
 		}
 	}
 	return a
+}
+
+// replicasFor returns how many replicas a write's Replicas comes to at present.
+func (r *Range) replicasFor(replicas int) int {
+	if replicas&proto.InSync == 0 {
+		return replicas
+	}
+	return max(proto.LeastReplicas(replicas), min(cmp.Or(int(r.copies), r.env.Config.Copies), len(r.env.View()))-1)
+}
+
+// awaitReplicas reports whether a's waiter ended in time. The number of replicas that
+// the range should have falls when members go. The caller does not hold the lock.
+func (r *Range) awaitReplicas(ctx context.Context, deadline clock.Time, a ack) bool {
+	e := r.env
+	for a.asked&proto.InSync != 0 && e.Within(e.Config.Tick()) < deadline && ctx.Err() == nil && e.Context().Err() == nil {
+		if e.Await(ctx, e.Within(e.Config.Tick()), a.waiter.Done) {
+			return true
+		}
+		r.mu.Lock()
+		r.leader.Relax(a.waiter, r.replicasFor(a.asked))
+		r.mu.Unlock()
+	}
+	return e.Await(ctx, deadline, a.waiter.Done)
 }
 
 // confirm waits for the ack of a write that ended in st, and returns its final
@@ -96,7 +124,7 @@ func (r *Range) confirm(ctx context.Context, deadline clock.Time, st proto.Statu
 		return proto.Alone
 	}
 	if w := a.waiter; w != nil {
-		if !e.Await(ctx, deadline, w.Done) {
+		if !r.awaitReplicas(ctx, deadline, a) {
 			r.mu.Lock()
 			r.leader.Abandon(w)
 			r.mu.Unlock()

@@ -155,7 +155,7 @@ func (n *Node) revokeRanges(in *proto.Reader) {
 func (n *Node) BeginWrite(c *Cache, id slot.Range, m *proto.Mutation) (a Asking) {
 	m.Released, m.Refill = false, false
 	admission := c.admission.Load()
-	if admission == nil || m.Kind > proto.Swap || len(m.Key)+len(m.Value) >= proto.SmallWrite {
+	if admission == nil || m.Kind > proto.Swap || !m.Small() {
 		return a
 	}
 	a = Asking{Read: proto.Read{Key: m.Key}, Range: id, hash: n.hash(m.Key)}

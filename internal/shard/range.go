@@ -17,8 +17,10 @@ import (
 // machine, under one lock. Its size is a whole number of cache lines. Its exported methods take the lock, and the others
 // need the caller to hold it, unless they say otherwise.
 type Range struct {
-	env *env
-	id  slot.Range
+	env      *env
+	id       slot.Range
+	copies   uint8 // that it should have, as its owner last found; zero until then
+	unshared int32 // pending revocations that are not in revocations
 
 	// Every write changes the end of leader, mu and the start of log, so they lie together.
 	backlog int64 // of leader, as last added to the node's total
@@ -32,7 +34,6 @@ type Range struct {
 	latches     latches[string]
 	grantor     lease.Grantor
 	revocations []*pendingRevocation
-	unshared    int // pending revocations that are not among them
 	loads       loading.Table
 
 	// As replica.
@@ -83,7 +84,7 @@ func (r *Range) become(role ownership.Role, leader *Link) {
 		r.leader.Resign()
 		r.account()
 		r.env.loadsEnded(r.loads.EndAll(nil)...)
-		r.loads, r.unlogged = loading.Table{}, nil
+		r.loads, r.unlogged, r.copies = loading.Table{}, nil, 0
 	}
 	r.own.Become(role)
 	r.follower.Follow(leader)

@@ -13,7 +13,7 @@ import (
 // Hit returns key's entry if this node can answer from its memory, and the time.
 // It takes no lock and allocates nothing.
 func (n *Node) Hit(c *Cache, key string) (*store.Entry, clock.Time) {
-	en, now, source := n.Find(c, key)
+	en, now, source := n.Find(c, nil, key)
 	if en != nil && c.Meter.Hit(source, key) {
 		n.ReportHeat(c, source, key)
 	}
@@ -21,11 +21,12 @@ func (n *Node) Hit(c *Cache, key string) (*store.Entry, clock.Time) {
 }
 
 // Find is Hit for a caller who counts the hit once it has decoded the value.
-func (n *Node) Find(c *Cache, key string) (*store.Entry, clock.Time, meter.Event) {
+// renewals is nil unless the hit is to renew the entry.
+func (n *Node) Find(c *Cache, renewals *Renewals, key string) (*store.Entry, clock.Time, meter.Event) {
 	id := slot.RangeOf(key)
 	access := n.access[id].Load()
 	if access%accessStep != accessOwner {
-		return n.hitCopy(c, id, key)
+		return n.hitCopy(c, renewals, id, key)
 	}
 	en := c.Store.Get(store.Data(id), key)
 	if en == nil {
@@ -33,7 +34,7 @@ func (n *Node) Find(c *Cache, key string) (*store.Entry, clock.Time, meter.Event
 	}
 	// The clock is read after the lookup, so that a pause in between shows.
 	now := n.Clock.Now()
-	if !en.Fresh(now) || !n.Valid(now) || n.access[id].Load() != access {
+	if !en.Fresh(now) || !n.Valid(now) || n.access[id].Load() != access || n.overdue(renewals, en, now) {
 		return nil, 0, 0
 	}
 	c.Store.Touch(en, now)
@@ -41,9 +42,9 @@ func (n *Node) Find(c *Cache, key string) (*store.Entry, clock.Time, meter.Event
 }
 
 // hitCopy is Find for a range that this node does not own.
-func (n *Node) hitCopy(c *Cache, id slot.Range, key string) (*store.Entry, clock.Time, meter.Event) {
+func (n *Node) hitCopy(c *Cache, renewals *Renewals, id slot.Range, key string) (*store.Entry, clock.Time, meter.Event) {
 	en, now, source := n.copyOf(c, id, key)
-	if en == nil || !en.Fresh(now) {
+	if en == nil || !en.Fresh(now) || n.overdue(renewals, en, now) {
 		return nil, 0, 0
 	}
 	return en, now, source

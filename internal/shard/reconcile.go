@@ -27,7 +27,10 @@ func (r *Range) Reconcile(pass *cluster.Reconcile[*Link], now clock.Time) (dirty
 	case ownership.Owner:
 		pass.Tend(&r.own, &r.leader)
 		r.dispatch(now)
-		pass.Lead(r.id, &r.own, &r.leader)
+		pass.Admits = r.admits()
+		if copies := pass.Lead(r.id, &r.own, &r.leader); copies > 0 {
+			r.copies = uint8(min(copies, proto.MaxReplicas))
+		}
 		r.overtakeTokens(now)
 		r.dispatch(now)
 	case ownership.Replica, ownership.Copying:

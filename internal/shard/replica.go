@@ -1,7 +1,7 @@
 package shard
 
 import (
-	"strings"
+	"cmp"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/ownership"
@@ -9,6 +9,7 @@ import (
 	"github.com/shoalcache/shoal/internal/replication"
 	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/store"
+	"github.com/shoalcache/shoal/replicate"
 )
 
 // This file applies records, from a range's leader or from the disk.
@@ -193,9 +194,13 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 	if from == nil && r.own.Role() == ownership.None && rec.Kind != proto.RecordBegin || from != nil && !r.follower.Accepts(from, rec, &r.own, &r.log) {
 		return proto.Refused
 	}
+	version := rec.Offset
 	for i := range edits {
 		if ed := &edits[i]; ed.Entry != nil {
 			old := ed.cache.Store.Get(r.data(), ed.Key.Name)
+			if rec.Kind == proto.RecordEvict && old != nil { // a renewal
+				version = min(version, replicate.Offset(old.Version()))
+			}
 			if from != nil && !r.redeem(ed, old, from) {
 				return r.overflow(from)
 			}
@@ -204,7 +209,7 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 			}
 		}
 	}
-	r.install(edits, rec.Offset)
+	r.install(edits, version)
 	switch rec.Kind {
 	case proto.RecordBegin:
 		follower := r.follower
@@ -231,7 +236,7 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 	return proto.OK
 }
 
-// applyRemovals removes what a merge or a DeletePrefix could not name, because the
+// applyRemovals removes what a merge, a DeletePrefix or a DeleteTag could not name, because the
 // owner no longer held it. On disk, a snapshot may hold newer entries. It takes the lock.
 func (r *Range) applyRemovals(from *Link, rec *proto.Record) {
 	follows := func() bool { return r.own.Role() != ownership.Owner && r.follower.Leader() == from }
@@ -246,12 +251,11 @@ func (r *Range) applyRemovals(from *Link, rec *proto.Record) {
 	if del == nil {
 		return
 	}
-	if c := r.env.Cache(proto.CacheID(del.Prefix.Cache)); c != nil {
-		r.sweep(c, follows,
-			func(en *store.Entry) bool {
-				return en.Version() < uint64(del.Below) && strings.HasPrefix(en.Key(), del.Prefix.Text)
-			},
-			func(en *store.Entry) { c.Store.Remove(r.data(), en.Key()) },
-		)
+	if c := r.env.Cache(cmp.Or(del.Tagged, proto.CacheID(del.Prefix.Cache))); c != nil {
+		r.sweepSelection(selectionOf(c, del), follows, func(en *store.Entry) {
+			if en.Version() < uint64(del.Below) {
+				c.Store.Remove(r.data(), en.Key())
+			}
+		})
 	}
 }

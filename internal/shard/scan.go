@@ -3,6 +3,7 @@ package shard
 import (
 	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/ownership"
@@ -14,15 +15,27 @@ import (
 // scanStep is how many entries a walk looks at each time that it holds the lock.
 const scanStep = 256
 
-// scan appends the next entries that match to found, and returns the cursor, which
+// selection is the entries of one cache that a walk is after.
+type selection struct {
+	cache *Cache
+	tag   *string                 // if set, the walk looks at no entry that lacks it
+	match func(*store.Entry) bool // nil for all
+}
+
+// scan appends the next entries of a selection to found, and returns the cursor, which
 // is zero at the end. They come oldest first, so that what is done with them does
 // not depend on the store's hash seed, and a simulation replays.
-func (r *Range) scan(c *Cache, cursor uint64, found []*store.Entry, match func(*store.Entry) bool) ([]*store.Entry, uint64) {
-	cursor = c.Store.Scan(r.data(), cursor, scanStep, func(en *store.Entry) {
-		if match == nil || match(en) {
+func (r *Range) scan(s selection, cursor uint64, found []*store.Entry) ([]*store.Entry, uint64) {
+	visit := func(en *store.Entry) {
+		if s.match == nil || s.match(en) {
 			found = append(found, en)
 		}
-	})
+	}
+	if s.tag != nil {
+		cursor = s.cache.Store.ScanTag(r.data(), *s.tag, cursor, scanStep, visit)
+	} else {
+		cursor = s.cache.Store.Scan(r.data(), cursor, scanStep, visit)
+	}
 	slices.SortFunc(found, func(a, b *store.Entry) int {
 		if byAge := cmp.Compare(a.Version(), b.Version()); byAge != 0 {
 			return byAge
@@ -36,6 +49,10 @@ func (r *Range) scan(c *Cache, cursor uint64, found []*store.Entry, match func(*
 // lock, which the caller does not hold. It stops, and returns false, at a step for
 // which proceed says no.
 func (r *Range) sweep(c *Cache, proceed func() bool, match func(*store.Entry) bool, act func(*store.Entry)) bool {
+	return r.sweepSelection(selection{cache: c, match: match}, proceed, act)
+}
+
+func (r *Range) sweepSelection(s selection, proceed func() bool, act func(*store.Entry)) bool {
 	var found []*store.Entry
 	for cursor := uint64(0); ; {
 		r.mu.Lock()
@@ -43,7 +60,7 @@ func (r *Range) sweep(c *Cache, proceed func() bool, match func(*store.Entry) bo
 			r.mu.Unlock()
 			return false
 		}
-		found, cursor = r.scan(c, cursor, found[:0], match)
+		found, cursor = r.scan(s, cursor, found[:0])
 		for _, en := range found {
 			act(en)
 		}
@@ -69,11 +86,29 @@ func (r *Range) sweepChanged(p *proto.Purge, proceed func() bool, act func(*Cach
 		}
 		r.sweep(c, proceed,
 			func(en *store.Entry) bool {
-				return (p.UpTo == 0 || en.Version() <= uint64(p.UpTo)) && set.Has(uint64(c.ID), en.Key())
+				return (p.UpTo == 0 || en.Version() <= uint64(p.UpTo)) && changed(&set, c, en)
 			},
 			func(en *store.Entry) { act(c, en) },
 		)
 	}
+}
+
+// changed reports whether set has an entry's key, or one of its tags.
+func changed(set *replicate.ChangeSet, c *Cache, en *store.Entry) bool {
+	for tag := range en.Tags().All {
+		if set.Has(c.ID.TagSpace(), tag) {
+			return true
+		}
+	}
+	return set.Has(uint64(c.ID), en.Key())
+}
+
+// selectionOf returns the entries that a DeletePrefix or a DeleteTag removes, of any age.
+func selectionOf(c *Cache, del *proto.PrefixDelete) selection {
+	if del.Tagged != 0 {
+		return selection{cache: c, tag: &del.Prefix.Text}
+	}
+	return selection{cache: c, match: func(en *store.Entry) bool { return strings.HasPrefix(en.Key(), del.Prefix.Text) }}
 }
 
 // snapshot is a walk over a range, for a follower or for the disk. Writes go on
@@ -98,7 +133,7 @@ func (s *snapshot) done() bool { return len(s.caches) == 0 }
 func (s *snapshot) step(r *Range, take func(rec proto.Record, size int64) bool) {
 	c, justScanned := s.caches[0], len(s.entries) == 0
 	if justScanned {
-		s.entries, s.cursor = r.scan(c, s.cursor, s.entries, nil)
+		s.entries, s.cursor = r.scan(selection{cache: c}, s.cursor, s.entries)
 		s.scanned = s.cursor == 0
 	}
 	n := 0

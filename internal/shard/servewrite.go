@@ -55,9 +55,9 @@ type HeldWrite struct {
 func (n *Node) Hold(h *HeldWrite) {
 	// The request's buffer is about to be reused.
 	if en := h.edits[0].Entry; en != nil {
-		h.Key, h.Value = en.Key(), en.Value()
+		h.Key, h.Value, h.Tags = en.Key(), en.Value(), en.Tags()
 	} else {
-		h.Key, h.Value = strings.Clone(h.Key), ""
+		h.Key, h.Value, h.Tags = strings.Clone(h.Key), "", ""
 	}
 	h.node, h.delayed = n, true
 	r := n.rangeOf(h.Key)

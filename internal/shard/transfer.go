@@ -32,7 +32,7 @@ func (r *Range) Offer(to *Link, generation uint64) (t proto.Transfer, ok bool) {
 	}
 	room := 128 << 10 // any further loads are merely repeated
 	for _, load := range r.loads.Leases() {
-		if room -= len(load.Key) + 64; room >= 0 {
+		if room -= len(load.Key) + 5*len(load.Deleted) + 64; room >= 0 {
 			t.Loads = append(t.Loads, load)
 		}
 	}

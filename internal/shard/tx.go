@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -44,6 +45,9 @@ type Tx struct {
 	edits     []edit
 	edited    map[proto.Key]int // indexes into edits, once there are many
 	bytes     int
+	late      map[string]bool // the keys that it was not given, and has latched
+	lateBytes int
+	contended []string // such a key whose latch was held, if there was one
 	allCopies bool
 	wake      <-chan struct{}
 	parkFor   time.Duration
@@ -102,9 +106,39 @@ func (tx *Tx) check(c *Cache, key string) error {
 	if tx.node.Cache(c.ID) != c {
 		return fmt.Errorf("shoal: cache %q belongs to another node than the function; declare both on the same one", c.Name)
 	}
-	if _, named := slices.BinarySearch(tx.sorted, key); !named {
-		return fmt.Errorf("%w (and it may touch only those given to Call, which %.64q was not)", proto.ErrCrossSlot, key)
+	if tx.contended != nil {
+		return errContended
 	}
+	if _, named := slices.BinarySearch(tx.sorted, key); !named && !tx.late[key] {
+		return tx.latchLate(key)
+	}
+	return nil
+}
+
+var errContended = errors.New("shoal: the function met a key that is busy, and will be run again once it is free; return this error")
+
+// latchLate takes the latch of a key that the call did not name. To wait for it out
+// of order could deadlock, so if it is held the function starts again, with that key
+// among those that it queues for. The caller holds tx.mu.
+func (tx *Tx) latchLate(key string) error {
+	if err := proto.CheckCallKeys([]string{tx.keys[0], key}); err != nil {
+		return err
+	}
+	if len(tx.sorted)+len(tx.late) >= proto.MaxCallKeys || tx.lateBytes+len(key) > proto.MaxValue {
+		return fmt.Errorf("%w (one call may touch %d keys, of 32 MiB in all)", proto.ErrTooLarge, proto.MaxCallKeys)
+	}
+	r, key := tx.r, strings.Clone(key)
+	tx.lateBytes += len(key)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.latches.held(key) {
+		tx.contended = []string{key}
+		return errContended
+	}
+	if r.latches.take(key); tx.late == nil {
+		tx.late = map[string]bool{}
+	}
+	tx.late[key], tx.offset = true, uint64(r.log.Offset())
 	return nil
 }
 
@@ -162,33 +196,39 @@ func (tx *Tx) Peek(cache, key string) (value string, left time.Duration, ok bool
 	return "", 0, false
 }
 
-// Write buffers a Put or a Remove.
+// Write buffers a Put or a Remove. A Put that names no tags keeps the key's, and sets them in m.
 func (tx *Tx) Write(c *Cache, m *proto.Mutation) error {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	if err := tx.check(c, m.Key); err != nil {
 		return err
 	}
+	if err := tx.node.RequireTags(m.Tags); err != nil {
+		return err
+	}
 	ed := removal(c, m.Key)
+	i := tx.find(ed.Key)
 	if m.Kind == proto.Put {
-		var old Item
-		if m.KeepTTL {
-			old = tx.current(c, m.Key)
+		old := c.Store.Get(tx.r.data(), m.Key)
+		if i >= 0 {
+			old = tx.edits[i].Entry
 		}
-		if !old.Hit() {
-			old.Entry = nil
+		if old != nil && !old.Fresh(tx.began) {
+			old = nil
+		} else if old != nil && !m.Retag {
+			m.Tags = old.Tags()
 		}
-		ed.build(m, m.Value, old.Entry, tx.began)
+		ed.build(m, m.Value, old, tx.began)
 	}
 	const perEdit = 64
-	i, bytes := tx.find(ed.Key), tx.bytes+perEdit+ed.Size()
+	bytes := tx.bytes + perEdit + ed.Size()
 	if i >= 0 {
 		bytes -= perEdit + tx.edits[i].Size()
 	}
 	if bytes > maxTxBytes {
 		return fmt.Errorf("%w (one call may write %d MiB in all)", proto.ErrTooLarge, maxTxBytes>>20)
 	}
-	tx.bytes, tx.options.Replicas = bytes, max(tx.options.Replicas, m.Replicas)
+	tx.bytes, tx.options.Replicas = bytes, proto.BothReplicas(tx.options.Replicas, m.Replicas)
 	if i >= 0 {
 		tx.edits[i] = ed
 		return nil

@@ -2,6 +2,7 @@ package shard
 
 import (
 	"context"
+	"maps"
 	"slices"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -124,6 +125,31 @@ func (tx *Tx) Withdraw() {
 	}
 }
 
+// adopt adds keys, and those that the function has latched, to the call's. The
+// caller holds tx.mu.
+func (tx *Tx) adopt(keys ...string) {
+	if len(tx.late)+len(keys) > 0 {
+		tx.sorted, tx.late = slices.AppendSeq(slices.Concat(tx.sorted, keys), maps.Keys(tx.late)), nil
+		slices.Sort(tx.sorted)
+	}
+}
+
+// Restart reports whether the function has met a busy key. If so it undoes the run,
+// and Queue and Begin follow in place of End.
+func (tx *Tx) Restart() bool {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if tx.contended == nil || tx.state != txRunning {
+		return false
+	}
+	tx.adopt()
+	tx.Withdraw()
+	tx.adopt(tx.contended...)
+	tx.state, tx.latched, tx.contended = txWaiting, false, nil
+	tx.edits, tx.edited, tx.bytes, tx.allCopies, tx.wake, tx.parkFor = tx.oneEdit[:0], nil, 0, false, nil, 0
+	return true
+}
+
 // End shuts the function out of its Tx. Both the function's return and a time-out
 // call it, and the first decides what happens: if the function was running it
 // must Commit or Withdraw.
@@ -132,6 +158,7 @@ func (tx *Tx) End() (first, wasRunning bool) {
 	defer tx.mu.Unlock()
 	was := tx.state
 	tx.state = txOver
+	tx.adopt()
 	return was != txOver, was == txRunning
 }
 

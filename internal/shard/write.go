@@ -23,6 +23,7 @@ type Write struct {
 	// Parking, unless nil, counts the write while Apply waits for a latch or a peer.
 	Parking Parking
 
+	ifTagged      *string      // a Remove spares an entry that lacks this tag
 	delayed       bool         // it has waited here, so a repeat may have overtaken it
 	awaitsHolders bool         // only leases stand in its way, and it needs no latch to revoke them
 	revoked       *store.Entry // whose holders have all given it up, while the write is in that revocation
@@ -77,12 +78,17 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 	switch {
 	case !r.writable(now):
 		return proto.Retry
-	case w.Kind >= proto.AcquireLoad:
+	case w.Kind.LeasesLoad():
 		return r.applyLoadLease(w, now)
 	case !hasLatch && r.latches.held(w.Key):
 		return latched
 	case w.delayed && abandoned(w.From):
 		return proto.Retry
+	case w.Kind == proto.Renew:
+		if w.Result = r.renew(w.Cache, &w.Mutation); w.Result.Status == proto.OK && w.Replicas != 0 {
+			w.ack = r.ackFor(w.Replicas, false)
+		}
+		return w.Result.Status
 	case w.ID != 0 && w.Resent:
 		if receipt, past := r.past(&w.Delivery, now); past == replication.Forgotten {
 			return proto.Forgotten
@@ -133,8 +139,15 @@ func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 	} else {
 		old = nil
 	}
+	if w.Kind == proto.Fill && w.Tags != "" {
+		if st := r.checkLoadedTags(w); st != proto.OK {
+			return st
+		}
+	}
 	value := w.Value
 	switch {
+	case w.ifTagged != nil && found != nil && !found.Tags().Has(*w.ifTagged):
+		return proto.Refused
 	case w.Kind == proto.Remove:
 		return proto.OK
 	case w.Kind == proto.PutIfAbsent && old != nil,
@@ -158,6 +171,22 @@ func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 	return proto.OK
 }
 
+// checkLoadedTags refuses a Fill with a tag that has been deleted since its load began.
+func (r *Range) checkLoadedTags(w *Write) proto.Status {
+	switch key := w.Cache.Key(w.Key); {
+	case !r.loads.Holds(key, w.Expect):
+	case r.loads.Outdated(key, w.Expect, w.Tags):
+		r.env.loadsEnded(r.loads.End(key, false))
+	case r.env.Require(proto.Wire2, "tags") != nil:
+		return proto.Upgrading
+	default:
+		w.Result.Number = 1
+		return proto.OK
+	}
+	w.Result.Number = 0
+	return proto.Refused
+}
+
 func (n *Node) add(w *Write, old *store.Entry) (string, proto.Status) {
 	var was int64
 	if old != nil {
@@ -176,7 +205,10 @@ func (n *Node) add(w *Write, old *store.Entry) (string, proto.Status) {
 
 // build makes the entry with which m replaces old, which is fresh or nil.
 func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clock.Time) {
-	a := store.Attrs{Absent: m.Absent}
+	a := store.Attrs{Absent: m.Absent, Tags: m.Tags}
+	if old != nil && !m.Retag && m.Kind.KeepsTags() {
+		a.Tags = old.Tags()
+	}
 	switch {
 	case m.KeepTTL && old != nil:
 		a.Deadline = old.Deadline()
@@ -196,7 +228,7 @@ func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clo
 // Oversized reports whether m would store an entry that is over the cache's whole budget.
 func (n *Node) Oversized(c *Cache, m *proto.Mutation) bool {
 	// Only a large value is worth building an entry for, to learn its size.
-	if m.Kind != proto.Put || int64(len(m.Key)+len(m.Value))+256 <= c.MaxBytes()/2 {
+	if m.Kind != proto.Put || int64(len(m.Key)+len(m.Value)+40*len(m.Tags))+256 <= c.MaxBytes()/2 {
 		return false
 	}
 	ed := removal(c, m.Key)

@@ -76,7 +76,7 @@ func TestFunctionRunsOnTheOwnerAndSeesItsOwnWrites(t *testing.T) {
 	})
 }
 
-func TestFunctionIsKeptToItsSlotAndItsKeys(t *testing.T) {
+func TestFunctionIsKeptToItsSlot(t *testing.T) {
 	run(t, 2, func(t *testing.T, c *cluster) {
 		_, err := c.move(0).Call(t.Context(), []string{"a", "b"}, 1)
 		require.ErrorIs(t, err, shoal.ErrCrossSlot)
@@ -91,7 +91,7 @@ func TestFunctionIsKeptToItsSlotAndItsKeys(t *testing.T) {
 		})
 		keys := c.pairOn(0, "k")
 		for _, f := range stray {
-			_, err = f.Call(t.Context(), keys[:1], keys[1])
+			_, err = f.Call(t.Context(), keys[:1], "{elsewhere}")
 			assert.ErrorIs(t, err, shoal.ErrCrossSlot)
 		}
 	})

@@ -73,7 +73,7 @@ func TestTheDirectoryOfAnotherClusterIsRefusedAndLeftAlone(t *testing.T) {
 func TestADirectoryOfANewerFormatIsRefusedAndLeftAlone(t *testing.T) {
 	first, dir := usedDir(t, "")
 	require.NoError(t, first.Close())
-	newer := append([]byte("\x02shoal"), make([]byte, 200)...)
+	newer := append([]byte("\x03shoal"), make([]byte, 200)...)
 	require.NoError(t, os.WriteFile(filepath.Join(dir, "shoal-000000000009.log"), newer, 0o600))
 	node, _ := lone(t, shoal.Config{Dir: dir})
 	requireRefused(t, node, dir, "newer format")

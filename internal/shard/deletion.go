@@ -1,0 +1,166 @@
+package shard
+
+import (
+	"context"
+	"strings"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/lease"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/store"
+	"github.com/shoalcache/shoal/replicate"
+)
+
+// deletion is a DeletePrefix or a DeleteTag on one owner. It sweeps each range,
+// removes the entries that had to wait, and then logs a note in each range for the
+// entries that only other copies hold.
+type deletion struct {
+	node     *Node
+	ctx      context.Context
+	deadline clock.Time
+	what     proto.PrefixDelete
+	selection
+
+	busy   []Write    // a function may have read these, or a peer holds a copy
+	unsure lease.Mask // these may not have heard yet that an entry was evicted
+	failed bool       // one of the busy entries may be left
+	reply  proto.DeletePrefixReply
+}
+
+// swept is a range's place in a deletion.
+type swept struct {
+	*Range
+	status     proto.Status
+	generation uint64
+	below      replicate.Offset
+	ack        ack
+}
+
+// ServeDeletePrefix answers OpDeletePrefix. It ends all the cache's near copies at
+// once, since any number of them may have the prefix.
+func (n *Node) ServeDeletePrefix(ctx context.Context, q proto.DeletePrefixRequest) (a proto.DeletePrefixReply) {
+	c := n.Cache(q.Cache)
+	if c == nil {
+		return a
+	}
+	d := n.newDeletion(ctx, c, q, proto.PrefixDelete{Prefix: replicate.Prefix{Cache: uint64(c.ID), Text: q.Prefix}})
+	resume, ok := n.SuspendLeases(ctx, d.deadline, c, q.Ranges)
+	defer resume()
+	if !ok {
+		return a
+	}
+	return d.run(q)
+}
+
+// ServeDeleteTag answers OpDeleteTag. It ends only the near copies of what it removes.
+func (n *Node) ServeDeleteTag(ctx context.Context, q proto.DeletePrefixRequest) (a proto.DeletePrefixReply) {
+	c := n.Cache(q.Cache)
+	if c == nil {
+		return a
+	}
+	return n.newDeletion(ctx, c, q, proto.PrefixDelete{Prefix: replicate.Prefix{Cache: c.ID.TagSpace(), Text: q.Prefix}, Tagged: c.ID}).run(q)
+}
+
+func (n *Node) newDeletion(ctx context.Context, c *Cache, q proto.DeletePrefixRequest, what proto.PrefixDelete) *deletion {
+	what.Prefix.Text = strings.Clone(what.Prefix.Text) // the log keeps it
+	d := &deletion{node: n, ctx: ctx, deadline: n.Within(q.Allowed), what: what}
+	d.selection = selectionOf(c, &d.what)
+	return d
+}
+
+func (d *deletion) run(q proto.DeletePrefixRequest) proto.DeletePrefixReply {
+	const maxBusy = 1024
+	n, ranges := d.node, make([]swept, len(q.Ranges))
+	for i, id := range q.Ranges {
+		if ranges[i].Range = n.Range(id); d.ctx.Err() == nil && ranges[i].throttle(d.ctx, d.deadline) {
+			d.sweep(&ranges[i])
+		}
+		if len(d.busy) >= maxBusy || i == len(ranges)-1 {
+			d.removeBusy()
+		}
+	}
+	// A revocation of no range comes after the notices of eviction, so its answer vouches for them.
+	if d.failed || d.unsure != 0 && !n.revoke(d.ctx, d.deadline, d.unsure, proto.OpRevokeRanges, d.cache.ID.Append(nil)) {
+		return d.reply
+	}
+	for i := range ranges {
+		if ranges[i].status == proto.OK {
+			d.note(&ranges[i], q.Replicas&(proto.InSync|proto.MaxReplicas))
+		}
+	}
+	for i, id := range q.Ranges {
+		switch st := ranges[i].confirm(d.ctx, d.deadline, ranges[i].status, ranges[i].ack); st {
+		case proto.OK:
+			d.reply.Done = append(d.reply.Done, id)
+		case proto.NoReplicas, proto.Unsaved, proto.Alone:
+			d.reply.Status = max(d.reply.Status, st)
+		}
+	}
+	return d.reply
+}
+
+// proceeds reports whether the range is as writable as when its sweep began. The
+// caller holds its lock.
+func (d *deletion) proceeds(r *swept, now clock.Time) bool {
+	return r.own.Generation() == r.generation && r.writable(now) && now < d.deadline && d.ctx.Err() == nil
+}
+
+// sweep outdates one range's loads, and removes those of its entries that need no wait.
+func (d *deletion) sweep(r *swept) {
+	c, text := d.cache, d.what.Prefix.Text
+	r.mu.Lock()
+	now := d.node.Clock.Now()
+	if r.generation, r.below = r.own.Generation(), r.log.Offset()+1; d.proceeds(r, now) {
+		r.status = r.prepare(nil, now)
+	}
+	if d.tag != nil {
+		r.loads.DeleteTag(c.ID, text)
+	} else {
+		d.node.loadsEnded(r.loads.EndAll(func(key proto.Key) bool { return key.Cache == c.ID && strings.HasPrefix(key.Name, text) })...)
+	}
+	if r.mu.Unlock(); r.status != proto.OK {
+		return
+	}
+
+	d.reply.Touched = true
+	proceed := func() bool {
+		if now = d.node.Clock.Now(); d.tag != nil && r.grantor.HasTombstones() {
+			d.unsure |= r.grantor.Any()
+		}
+		return d.proceeds(r, now)
+	}
+	if !r.sweepSelection(d.selection, proceed, func(en *store.Entry) {
+		if r.latches.held(en.Key()) || d.tag != nil && r.holdersOf(c.Key(en.Key()), en, now) != 0 {
+			d.busy = append(d.busy, Write{Mutation: proto.Mutation{Kind: proto.Remove, Key: en.Key()}, Cache: c, ifTagged: d.tag})
+		} else {
+			r.remove(c, en, now)
+		}
+	}) {
+		r.status = proto.Retry
+	}
+}
+
+func (d *deletion) removeBusy() {
+	d.node.ApplyAll(d.ctx, d.deadline, d.busy, nil)
+	for i := range d.busy {
+		st := d.busy[i].Result.Status
+		d.failed = d.failed || st != proto.OK && st != proto.Refused
+	}
+	d.busy = nil
+}
+
+func (d *deletion) note(r *swept, replicas int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	now := d.node.Clock.Now()
+	if !d.proceeds(r, now) {
+		r.status = proto.Retry
+		return
+	}
+	if d.tag == nil || !d.node.Config.Lone { // a lone node has no other copy, and a small tag should cost it little
+		what := d.what
+		what.Below = r.below
+		r.appendNote(proto.Note{Prefix: &what}, now)
+	}
+	r.ack = r.ackFor(replicas, true)
+}
