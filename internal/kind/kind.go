@@ -43,6 +43,8 @@ const (
 	// FlagStrings lets bitmaps, HyperLogLogs and plain values stand in for each
 	// other, as all three are strings in Redis.
 	FlagStrings
+	// FlagQuick is set if the work is logarithmic, but for a few hundred items.
+	FlagQuick
 )
 
 // Writes reports whether r must run on the owner, under the lock. Any other
@@ -51,6 +53,9 @@ func (r Request) Writes() bool { return r != "" && r[0]&FlagWrites != 0 }
 
 // Waits reports whether r may end as [Outcome.Wait].
 func (r Request) Waits() bool { return r != "" && r[0]&FlagWaits != 0 }
+
+// Quick reports whether r takes little time, however large its collections.
+func (r Request) Quick() bool { return r != "" && r[0]&FlagQuick != 0 }
 
 // Key is one of a request's keys, before the call and after it.
 type Key struct {
