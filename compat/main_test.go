@@ -32,7 +32,10 @@ const release = "73093f7"
 
 const loopback = "127.0.0.1:0"
 
-type build struct{ name, program string }
+type build struct {
+	name, program string
+	bare          bool // it declares no locks and no limiter
+}
 
 var released, today = &build{name: "released"}, &build{name: "today"}
 
@@ -113,7 +116,7 @@ func start(t *testing.T, b *build, cfg shoal.Config, peers []*node) *node {
 	for _, peer := range peers {
 		cfg.Seeds = append(cfg.Seeds, peer.addr)
 	}
-	n.do(request{Op: "start", Config: cfg})
+	n.do(request{Op: "start", Config: cfg, Bare: b.bare})
 	n.addr = n.stats().Addr
 	return n
 }

@@ -32,24 +32,30 @@ type cluster struct {
 
 // run calls test with three settled nodes, on a fake clock.
 func run(t *testing.T, quorum int, test func(t *testing.T, c *cluster)) {
-	synctest.Test(t, func(t *testing.T) {
-		c := &cluster{t: t}
-		c.Cluster = rig.New(t, 0, testcluster.Options{
-			Config: func(i int, cfg *shoal.Config) {
-				cfg.Quorum = quorum
-				for j := range i {
-					c.Net.Delay(c.Host(i), c.Host(j), latency)
-					c.Net.Delay(c.Host(j), c.Host(i), latency)
-				}
-			},
-			Setup: func(i int, _ *shoal.Node) { c.on(i) },
-		})
-		require.NoError(t, c.Grow(rig.Context(t), 3))
-		c.name = c.KeyWhere("lock", func(l shoal.Location) bool {
-			return l.Owner == c.Node(0).Name() && l.Replicas[0] == c.Node(1).Name()
-		})
-		test(t, c)
+	synctest.Test(t, func(t *testing.T) { test(t, start(t, quorum, true)) })
+}
+
+func start(t *testing.T, quorum int, declare bool) *cluster {
+	c := &cluster{t: t}
+	c.Cluster = rig.New(t, 0, testcluster.Options{
+		Config: func(i int, cfg *shoal.Config) {
+			cfg.Quorum = quorum
+			for j := range i {
+				c.Net.Delay(c.Host(i), c.Host(j), latency)
+				c.Net.Delay(c.Host(j), c.Host(i), latency)
+			}
+		},
+		Setup: func(i int, _ *shoal.Node) {
+			if declare {
+				c.on(i)
+			}
+		},
 	})
+	require.NoError(t, c.Grow(rig.Context(t), 3))
+	c.name = c.KeyWhere("lock", func(l shoal.Location) bool {
+		return l.Owner == c.Node(0).Name() && l.Replicas[0] == c.Node(1).Name()
+	})
+	return c
 }
 
 func (c *cluster) on(i int) *lock.Locker {

@@ -94,8 +94,16 @@ func (l *Lease) claim(ctx context.Context, req request) (answer, error) {
 	for renewals := 0; ; renewals++ {
 		asked := time.Now()
 		a, _, err := l.call(ctx, req)
-		if err != nil && renewals > 0 {
+		granted := err == nil && a.OK
+		if granted && a.Token == 0 {
+			asked = time.Now()
+			a, err = l.fence(ctx, req.TTL)
+		}
+		if err != nil && (granted || renewals > 0) {
 			err = inDoubt(ctx, err)
+		}
+		if granted && err == nil && !a.OK && renewals < maxRepeats {
+			continue
 		}
 		if err != nil || !a.OK {
 			return a, err
@@ -106,6 +114,17 @@ func (l *Lease) claim(ctx context.Context, req request) (answer, error) {
 			return a, nil
 		}
 	}
+}
+
+// fence gets the token for a grant that came without one. It is in order with those
+// of other leases only if the grant is still in force afterwards.
+func (l *Lease) fence(ctx context.Context, ttl time.Duration) (answer, error) {
+	token, err := l.locker.grants.Token(ctx, l.name)
+	if err != nil {
+		return answer{}, err
+	}
+	a, _, err := l.call(ctx, request{Op: opExtend, TTL: ttl})
+	return answer{OK: a.OK && token != 0, Token: token}, err
 }
 
 // call sends req, and again if the link breaks before the reply comes. Every

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/internal/addon"
 )
 
@@ -44,17 +45,23 @@ const (
 
 // Locker takes locks by name. It is safe for concurrent use.
 type Locker struct {
+	grants   *addon.Cache
 	ask      *addon.Func[request, answer]
 	unitless *addon.Warning
 }
 
 // New declares locks on n. All the Lockers of a cluster share one set of names.
+// They work at once, though other nodes have yet to call New.
 func New(n *shoal.Node) (*Locker, error) {
-	ask, err := declare(n)
+	grants, err := addon.NewCache(n, declared, evict.NoEviction)
 	if err != nil {
 		return nil, err
 	}
-	return &Locker{ask: ask, unitless: addon.NewWarning(n)}, nil
+	ask, err := declare(grants)
+	if err != nil {
+		return nil, err
+	}
+	return &Locker{grants: grants, ask: ask, unitless: addon.NewWarning(n)}, nil
 }
 
 // Acquire waits for the lock, and holds it for ttl. Those who have waited longest

@@ -4,16 +4,18 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/shoalcache/shoal"
-	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/internal/addon"
 	"github.com/shoalcache/shoal/internal/codec"
 )
 
-// This file is what runs on a lock's owner.
+// This file is what runs on a lock's owner, or on the caller if the owner has no locks.
 
 // declared names both the cache and the function.
 const declared = addon.Reserved + "lock"
+
+// pollEvery is how often the first in line asks, if its lobby does not hear of other
+// nodes' releases.
+const pollEvery = 50 * time.Millisecond
 
 // op is what a request asks for. The values travel between nodes.
 type op uint8
@@ -34,8 +36,8 @@ type request struct {
 }
 
 type answer struct {
-	OK     bool   `msgpack:"OK"` // the lock is the caller's, or was until this release
-	Token  uint64 `msgpack:"Token"`
+	OK     bool   `msgpack:"OK"`     // the lock is the caller's, or was until this release
+	Token  uint64 `msgpack:"Token"`  // zero if the lock was not granted on its owner
 	Queued bool   `msgpack:"Queued"` // the caller has a place in line, and should ask again at once
 }
 
@@ -50,11 +52,7 @@ type owner struct {
 	lobby  *lobby
 }
 
-func declare(n *shoal.Node) (*addon.Func[request, answer], error) {
-	cache, err := addon.NewCache(n, declared, evict.NoEviction)
-	if err != nil {
-		return nil, err
-	}
+func declare(cache *addon.Cache) (*addon.Func[request, answer], error) {
 	grants, err := codec.For[grant](nil)
 	if err != nil {
 		return nil, err
@@ -73,6 +71,9 @@ func (o owner) serve(e addon.Entry, req request) (_ answer, effect addon.Effect,
 		}
 	}
 	name, now, mine := e.Key, time.Now(), e.Found && g.Holder == req.Holder
+	if !e.OnOwner() {
+		e.Left = min(e.Left, pollEvery)
+	}
 
 	switch req.Op {
 	case opTry, opWait:

@@ -73,8 +73,9 @@ func TestWhatIsSpentStaysSpentUnderAnotherLimit(t *testing.T) {
 
 		allowN(t, large, "far lower", 50)
 		assert.Equal(t, 50, allowN(t, large, "far lower", 0).Remaining)
-		assert.Equal(t, ratelimit.Result{RetryAfter: day / 5}, allow(t, small, "far lower"))
-		<-time.After(day / 5)
+		small = with(t, small, 5, 5*time.Second)
+		assert.Equal(t, ratelimit.Result{RetryAfter: time.Second}, allow(t, small, "far lower"))
+		<-time.After(time.Second)
 		assert.Equal(t, 1, drain(t, small, "far lower"))
 
 		_, err := small.With(ratelimit.Limit{Rate: 1})

@@ -1,7 +1,9 @@
 package addon
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/shoalcache/shoal"
@@ -28,17 +30,34 @@ func NewCache(n *shoal.Node, name string, policy evict.Policy) (*Cache, error) {
 	return &Cache{Cache: typed, node: n, raw: raw}, err
 }
 
+// Token returns a fencing token for a function that could get none from its
+// [Entry]. It counts only if a further call finds the function's write in place,
+// and writes again.
+func (c *Cache) Token(ctx context.Context, key string) (uint64, error) {
+	return Engine(c.node).Token(ctx, c.raw, key)
+}
+
 // Entry is what a function's key holds.
 type Entry struct {
 	Key, Value string
 	Found      bool
 	Left       time.Duration // to live
 
-	tokens interface{ Token() uint64 }
+	tx *shard.Tx
 }
 
+// OnOwner reports whether the function is running on the key's owner, where it
+// sees every call, and not on its caller.
+func (e Entry) OnOwner() bool { return e.tx != nil }
+
 // Token returns a fencing token, which counts only if the function writes the key.
-func (e Entry) Token() uint64 { return e.tokens.Token() }
+// It is zero unless the function is running on the owner.
+func (e Entry) Token() uint64 {
+	if !e.OnOwner() {
+		return 0
+	}
+	return e.tx.Token()
+}
 
 // Effect is what a function does besides returning its result.
 type Effect struct {
@@ -52,8 +71,13 @@ type Effect struct {
 	Wake <-chan struct{}
 }
 
-// Func is a function of one key of a [Cache], which is applied atomically.
+// Func is a function of one key of a [Cache], which is applied atomically. It runs
+// on the key's owner. If that lacks it, as in the deploy that brings it in, it runs
+// on the caller under compare-and-swap, and so perhaps more than once. The owner has
+// the cache all the same, with its policy, since peers adopt what a node declares.
 type Func[A, R any] struct {
+	cache   *Cache
+	body    func(Entry, A) (R, Effect, error)
 	onOwner *shoal.Func[A, R]
 }
 
@@ -61,7 +85,7 @@ type Func[A, R any] struct {
 func NewFunc[A, R any](c *Cache, name string, body func(Entry, A) (R, Effect, error)) (*Func[A, R], error) {
 	onOwner, err := shoal.NewFunc(c.node, name, func(public *shoal.Tx, arg A) (R, error) {
 		tx := (*shard.Tx)(public)
-		e := Entry{Key: tx.Keys()[0], tokens: tx}
+		e := Entry{Key: tx.Keys()[0], tx: tx}
 		e.Value, e.Left, e.Found = tx.Peek(c.raw.Local.Name, e.Key)
 		result, effect, err := body(e, arg)
 		if effect.WaitForCopies {
@@ -79,10 +103,47 @@ func NewFunc[A, R any](c *Cache, name string, body func(Entry, A) (R, Effect, er
 		}
 		return result, err
 	})
-	return &Func[A, R]{onOwner: onOwner}, err
+	return &Func[A, R]{cache: c, body: body, onOwner: onOwner}, err
 }
 
 // Call applies the function to key.
 func (f *Func[A, R]) Call(ctx context.Context, key string, arg A) (R, error) {
-	return f.onOwner.Call(ctx, []string{key}, arg)
+	result, err := f.onOwner.Call(ctx, []string{key}, arg)
+	if errors.Is(err, shoal.ErrUnknownFunc) {
+		return f.callHere(ctx, key, arg)
+	}
+	return result, err
+}
+
+var errNoWrite = errors.New("addon: the function wrote nothing")
+
+// callHere compares no clocks: only durations pass between the nodes. A TTL starts
+// when the write arrives, so it ends later than on the owner, and never sooner.
+func (f *Func[A, R]) callHere(ctx context.Context, key string, arg A) (result R, err error) {
+	var effect Effect
+	err = f.cache.raw.Swap(ctx, proto.Mutation{Key: key}, func(old *shard.Item, m *proto.Mutation) (err error) {
+		e := Entry{Key: key}
+		if e.Found = old.Hit(); e.Found {
+			e.Value, e.Left = old.Value, old.Left
+		}
+		if result, effect, err = f.body(e, arg); err != nil || effect.TTL == 0 {
+			return cmp.Or(err, errNoWrite)
+		}
+		if m.Value, m.TTL = effect.Value, effect.TTL; effect.WaitForCopies {
+			m.Replicas = len(f.cache.node.Locate(key).Replicas)
+		}
+		return nil
+	})
+	if err != nil && !errors.Is(err, errNoWrite) {
+		var zero R
+		return zero, err
+	}
+	if effect.Park > 0 {
+		select {
+		case <-effect.Wake:
+		case <-time.After(effect.Park):
+		case <-ctx.Done():
+		}
+	}
+	return result, nil
 }

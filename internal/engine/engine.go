@@ -49,7 +49,8 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 		return nil, err
 	}
 	e.control = control.New(e.node)
-	return e, nil
+	_, err = e.DeclareFunction(tokenFunction, serveToken, nil)
+	return e, err
 }
 
 func (e *Engine) wall() time.Time { return e.env.Load().Wall() }
@@ -81,4 +82,10 @@ func (e *Engine) DeclareFunction(name string, body func(*shard.Tx, string) (stri
 		return nil, e.run.running()
 	}
 	return e.functions.declare(&Function{client: &e.client, executors: e.executors, name: name, body: body}, errs)
+}
+
+// Token returns a fencing token from key's owner. It counts only if the caller
+// wrote the key beforehand, and then finds that write in place and writes it again.
+func (e *Engine) Token(ctx context.Context, c *Cache, key string) (uint64, error) {
+	return e.functions.token(ctx, c, key)
 }

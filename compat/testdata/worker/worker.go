@@ -41,6 +41,7 @@ type Request struct {
 	Items          map[string]int64
 	TTL            time.Duration
 	Replicas       int
+	Bare           bool         // start with no locks and no limiter
 	Config         shoal.Config `json:",omitzero"`
 }
 
@@ -101,7 +102,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func (w *Worker) declare(cfg shoal.Config) {
+func (w *Worker) declare(cfg shoal.Config, bare bool) {
 	w.node = must(shoal.New(cfg))
 	for name, cfg := range map[string]shoal.CacheConfig{
 		"plain": {}, "hot": {}, "loaded": {},
@@ -111,8 +112,10 @@ func (w *Worker) declare(cfg shoal.Config) {
 		w.caches[name] = must(shoal.NewCache[record](w.node, name, cfg))
 	}
 	w.counters = must(shoal.NewCache[int64](w.node, "counters", shoal.CacheConfig{}))
-	w.locks = must(lock.New(w.node))
-	w.limiter = must(ratelimit.New(w.node, "api", ratelimit.Limit{Rate: 1, Per: 24 * time.Hour, Burst: Burst}))
+	if !bare {
+		w.locks = must(lock.New(w.node))
+		w.limiter = must(ratelimit.New(w.node, "api", ratelimit.Limit{Rate: 1, Per: 24 * time.Hour, Burst: Burst}))
+	}
 	w.transfer = must(shoal.NewFunc(w.node, "transfer", func(tx *shoal.Tx, amount int64) (int64, error) {
 		keys, in := tx.Keys(), w.caches["plain"].In(tx)
 		from, _ := in.Get(keys[0]) // an absent account holds nothing
@@ -128,7 +131,7 @@ func (w *Worker) Do(q Request, r *Reply) (err error) {
 	c, opts := w.caches[q.Cache], []shoal.WriteOption{shoal.WaitReplicas(q.Replicas), shoal.WithTTL(q.TTL)}
 	switch q.Op {
 	case "start":
-		w.declare(q.Config)
+		w.declare(q.Config, q.Bare)
 		err = w.node.Start(ctx)
 	case "shutdown":
 		err = w.node.Shutdown(ctx)
@@ -207,6 +210,12 @@ func (w *Worker) Do(q Request, r *Reply) (err error) {
 	case "allow":
 		var result ratelimit.Result
 		result, err = w.limiter.Allow(ctx, q.Key)
+		r.OK = result.Allowed
+	case "allowN": // which the release lacks
+		var result ratelimit.Result
+		result, err = any(w.limiter).(interface {
+			AllowN(context.Context, string, int) (ratelimit.Result, error)
+		}).AllowN(ctx, q.Key, int(q.N))
 		r.OK = result.Allowed
 	default:
 		err = errors.New("no such op")
