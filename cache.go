@@ -55,7 +55,9 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 	if err != nil {
 		return nil, err
 	}
-	adviseOn(raw.Advice, cd)
+	if adviseOn(raw.Advice, cd); cfg.Sliding {
+		raw.Slide(cfg.TTL)
+	}
 	return &Cache[V]{raw: raw, cfg: cfg, values: values[V]{codec: cd, kind: cd.Kind(), shared: shared, store: raw.Local.Store}}, nil
 }
 

@@ -16,6 +16,10 @@ import (
 type CacheConfig struct {
 	// TTL is how long an entry lives. With the default, 0, it does not expire.
 	TTL time.Duration
+	// Sliding makes a hit renew TTL, so that an entry lives at least 7/8 of it after
+	// its last hit on any node. A hit waits for its renewal only if the entry has less
+	// than that left. It never shortens a life that [WithTTL] made longer.
+	Sliding bool
 	// MaxBytes is the cache's budget on this node: keys, values and overhead, of
 	// owned, replica and near copies. The default is 64 MiB.
 	MaxBytes int64
@@ -58,6 +62,7 @@ type CacheConfig struct {
 func (cfg CacheConfig) check() (CacheConfig, error) {
 	p := problems{of: "CacheConfig"}
 	p.duration("TTL", cfg.TTL)
+	p.require(!cfg.Sliding || cfg.TTL != 0, "Sliding", "is set, but there is no TTL for a hit to renew; set TTL too")
 	p.require(cfg.MaxBytes >= 0, "MaxBytes", "is %d; use a positive number of bytes, or 0 for the default of 64 MiB", cfg.MaxBytes)
 	p.require(cfg.MaxEntries >= 0, "MaxEntries", "is %d; use a positive number, or 0 for no limit", cfg.MaxEntries)
 	_, err := cfg.Policy.MarshalText()

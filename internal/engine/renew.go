@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -44,6 +45,7 @@ func (c *Cache) renew(ctx context.Context, patience time.Duration, ms []proto.Mu
 	}
 	call := c.begin(ctx)
 	call.deadline = min(call.deadline, call.start.Add(patience))
+	call.admitted = true // a hit is never refused
 	results, err := c.writeMany(&call, ms)
 	for i, res := range results {
 		if copies[i] != nil && res.Status == proto.OK && res.Number > 0 {
@@ -68,6 +70,7 @@ func (c *Cache) slide(call *call, keys []string, items []shard.Item) error {
 		}
 	}
 	for len(overdue) > 0 {
+		call.release() // the renewal passes a gate of its own
 		ms := make([]proto.Mutation, len(overdue))
 		for at, i := range overdue {
 			ms[at] = c.renewal(keys[i], items[i].Value, items[i].Version)
@@ -88,6 +91,9 @@ func (c *Cache) slide(call *call, keys []string, items []shard.Item) error {
 			overdue[at] = -1
 		}
 		if overdue = slices.DeleteFunc(overdue, func(i int) bool { return i < 0 }); len(overdue) > 0 {
+			if errors.Is(err, proto.ErrNoQuorum) {
+				return err
+			}
 			if paused := call.pause(); paused != nil {
 				return cmp.Or(err, paused)
 			}
