@@ -27,6 +27,7 @@ const (
 	setIfAbsent
 	increment
 	update
+	call
 )
 
 type request struct {
@@ -49,7 +50,7 @@ func register() porcupine.Model {
 				return response == q.value, q.value
 			case q.verb == setIfAbsent:
 				return response == miss, old
-			case q.verb == increment, q.verb == update:
+			case q.verb == increment, q.verb == update, q.verb == call:
 				return response == old+1, old + 1
 			}
 			return response == old, old
@@ -74,6 +75,8 @@ func (w *world) perform(node int, q request) (response int64, err error) {
 		return shoal.Incr(ctx, cache, q.key, 1)
 	case update:
 		return cache.Update(ctx, q.key, func(n int64, _ bool) (int64, error) { return n + 1, nil })
+	case call:
+		return w.addOne(node).Call(ctx, []string{q.key}, miss)
 	}
 	if response, err = cache.Get(ctx, q.key); errors.Is(err, shoal.ErrNotFound) {
 		return miss, nil
@@ -83,18 +86,36 @@ func (w *world) perform(node int, q request) (response int64, err error) {
 
 func TestKeysAreLinearizableWhileNodesJoinAndLeave(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+max(*seeds/4, 1); seed++ {
-		var histories map[string][]porcupine.Operation
-		synctest.Test(t, func(t *testing.T) { histories = recordThroughChanges(newWorld(t, seed), seed) })
-		for key, history := range histories {
-			require.True(t, porcupine.CheckOperations(register(), history), "seed %d: key %s is not linearizable", seed, key)
-		}
+		var h histories
+		synctest.Test(t, func(t *testing.T) {
+			w := newWorld(t, seed)
+			h = w.record(seed, time.Millisecond, func() {
+				for range 5 {
+					w.pass(30 * time.Millisecond)
+					w.change()
+				}
+				w.c.Settle()
+			})
+		})
+		h.requireLinearizable(t, seed)
 	}
 }
 
-func recordThroughChanges(w *world, seed uint64) map[string][]porcupine.Operation {
+// histories holds the calls on each key.
+type histories map[string][]porcupine.Operation
+
+func (h histories) requireLinearizable(t *testing.T, seed uint64) {
+	for key, history := range h {
+		require.True(t, porcupine.CheckOperations(register(), history), "seed %d: key %s is not linearizable", seed, key)
+	}
+}
+
+// record has callers share a few keys while events runs. Each rests for up to rest
+// between its calls, none of which may fail.
+func (w *world) record(seed uint64, rest time.Duration, events func()) histories {
 	var mu sync.Mutex
 	var order atomic.Int64 // simulated time stands still too often to order calls by
-	histories := map[string][]porcupine.Operation{}
+	h := histories{}
 	stop := make(chan struct{})
 	for caller := range 8 {
 		r := rand.New(rand.NewPCG(seed, uint64(100+caller)))
@@ -103,11 +124,11 @@ func recordThroughChanges(w *world, seed uint64) map[string][]porcupine.Operatio
 				select {
 				case <-stop:
 					return
-				case <-time.After(time.Duration(r.Int64N(int64(time.Millisecond)))):
+				case <-time.After(time.Duration(r.Int64N(int64(rest)))):
 				}
 				nodes := w.nodes()
 				q := request{key: fmt.Sprint("shared-", r.IntN(6))}
-				if v := verb(r.IntN(20)); v <= update {
+				if v := verb(r.IntN(20)); v <= call {
 					q.verb = v
 				}
 				called := order.Add(1)
@@ -118,20 +139,16 @@ func recordThroughChanges(w *world, seed uint64) map[string][]porcupine.Operatio
 				assert.NoError(w.t, err, "seed %d", seed)
 				op := porcupine.Operation{ClientId: caller, Input: q, Output: response, Call: called, Return: order.Add(1)}
 				mu.Lock()
-				histories[q.key] = append(histories[q.key], op)
+				h[q.key] = append(h[q.key], op)
 				mu.Unlock()
 			}
 		})
 	}
 	defer w.calls.Wait()
 	defer close(stop)
-	for range 5 {
-		w.pass(30 * time.Millisecond)
-		w.change()
-	}
-	w.c.Settle()
+	events()
 	assert.Positive(w.t, w.nearHits(), "near copies were never read")
-	return histories
+	return h
 }
 
 func TestEveryNodeMayLeaveWhileSlotsAreMoving(t *testing.T) {

@@ -11,6 +11,7 @@
 package simulation_test
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -90,19 +91,23 @@ type world struct {
 	mu      sync.Mutex
 	serving []int // the nodes that callers use
 	terms   terms
+	funcs   map[int]*shoal.Func[int64, int64]
 	calls   sync.WaitGroup
 }
 
-func newWorld(t *testing.T, seed uint64) *world {
-	w := &world{t: t, rand: rand.New(rand.NewPCG(seed, 0))}
+func newWorld(t *testing.T, seed uint64, tweaks ...func(*world)) *world {
+	w := &world{t: t, rand: rand.New(rand.NewPCG(seed, 0)), funcs: map[int]*shoal.Func[int64, int64]{}}
 	copies := 2 + w.rand.IntN(4)/3
 	if w.rand.IntN(3) == 0 {
 		w.quorum = 3 // of four or five nodes
 	}
+	for _, tweak := range tweaks {
+		tweak(w)
+	}
 	w.c = rig.New(t, 0, testcluster.Options{
 		Seed:   seed,
 		Config: func(_ int, cfg *shoal.Config) { cfg.Copies, cfg.Quorum, cfg.FailAfter = copies, w.quorum, failAfter },
-		Setup:  func(i int, _ *shoal.Node) { w.cache(i) },
+		Setup:  w.declare,
 	})
 	w.cache = rig.Cache[int64](w.c, "numbers", shoal.CacheConfig{})
 	w.tell("copies %d, quorum %d", copies, w.quorum)
@@ -121,6 +126,28 @@ func newWorld(t *testing.T, seed uint64) *world {
 	}
 	w.c.Settle()
 	return w
+}
+
+// declare gives a node the cache, and a function that adds one to a key.
+func (w *world) declare(i int, n *shoal.Node) {
+	cache := w.cache(i)
+	f, err := shoal.NewFunc(n, "add one", func(tx *shoal.Tx, _ int64) (int64, error) {
+		old, err := cache.In(tx).Get(tx.Keys()[0])
+		if err != nil && !errors.Is(err, shoal.ErrNotFound) {
+			return miss, err
+		}
+		return old + 1, cache.In(tx).Set(tx.Keys()[0], old+1)
+	})
+	require.NoError(w.t, err)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.funcs[i] = f
+}
+
+func (w *world) addOne(i int) *shoal.Func[int64, int64] {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.funcs[i]
 }
 
 func (w *world) fewest() int { return max(3, w.quorum+1) }
