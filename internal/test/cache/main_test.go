@@ -76,7 +76,7 @@ func mixed[V any](t *testing.T, cfgs ...shoal.CacheConfig) (*rig.Cluster, func(i
 	for i, cfg := range cfgs {
 		rig.Cache[V](c, name, cfg)(i)
 	}
-	synctest.Wait()
+	c.Settle() // unequal budgets move slots
 	return c, rig.Cache[V](c, name, cfgs[0])
 }
 
