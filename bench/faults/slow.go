@@ -37,7 +37,7 @@ func stutter(ctx context.Context, c *cluster, p *process) error {
 	return nil
 }
 
-// starve gives p the lowest priority, and one processor, which it shares with a busy process.
+// starve has p share one processor with a busy process of some thirty-five times its weight.
 func starve(ctx context.Context, c *cluster, p *process) error {
 	var all, one unix.CPUSet
 	if err := unix.SchedGetaffinity(0, &all); err != nil {
@@ -48,6 +48,14 @@ func starve(ctx context.Context, c *cluster, p *process) error {
 			one.Set(cpu)
 		}
 	}
+	inverted, err := unix.Getpriority(unix.PRIO_PROCESS, 0)
+	if err != nil {
+		return err
+	}
+	own := 20 - inverted
+	renice := func(to int) func(int) error {
+		return func(thread int) error { return unix.Setpriority(unix.PRIO_PROCESS, thread, to) }
+	}
 	hog, err := spawn(c.ctx, Spec{Name: "hog"}, c.ledgerPath(), false)
 	if err != nil {
 		return err
@@ -56,15 +64,13 @@ func starve(ctx context.Context, c *cluster, p *process) error {
 	pin := func(to *unix.CPUSet) func(int) error {
 		return func(thread int) error { return unix.SchedSetaffinity(thread, to) }
 	}
-	err = errors.Join(tell(hog, "Spin", None(true)), hog.eachThread(pin(&one)), p.eachThread(pin(&one)),
-		p.eachThread(func(thread int) error { return unix.Setpriority(unix.PRIO_PROCESS, thread, 19) }))
+	err = errors.Join(tell(hog, "Spin", None(true)), hog.eachThread(pin(&one)), p.eachThread(pin(&one)), p.eachThread(renice(own+16)))
 	if err != nil {
 		return err
 	}
 	<-ctx.Done()
-	own, err := unix.Getpriority(unix.PRIO_PROCESS, 0)
-	_ = p.eachThread(func(thread int) error { return unix.Setpriority(unix.PRIO_PROCESS, thread, 20-own) }) // only root may raise it again
-	return errors.Join(err, p.eachThread(pin(&all)))
+	_ = p.eachThread(renice(own)) // only root may raise it again
+	return p.eachThread(pin(&all))
 }
 
 func (p *process) eachThread(f func(id int) error) error {

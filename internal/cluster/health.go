@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"math"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -8,29 +9,31 @@ import (
 )
 
 const (
-	// minStall is the least delay of a timer that counts.
-	minStall = 30 * time.Millisecond
+	// late is the least delay of a timer that counts as a stall.
+	late = 50 * time.Millisecond
+	// A node is slow once it is stalled for this share of the time, and well again at half of it.
+	slowShare = 3.0 / 8
+	// newsworthy is the least change in that share that is announced.
+	newsworthy = 0.05
 	// A drained member stays so until it has been well for a back-off. That starts
 	// at firstBackoff spans, and doubles with each relapse up to maxBackoff.
-	firstBackoff = 4
+	firstBackoff = 3
 	maxBackoff   = 32 * firstBackoff
 )
 
-// Monitor judges a node's health by how late its timer fires. Go runs a timer's
-// goroutine ahead of those that are queued, so the timer is late when the process
-// gets no CPU, and hardly at all when it merely has a lot to do.
+// Monitor judges a node's health by how late it wakes from its sleeps. Go runs a
+// timer's goroutine ahead of those that are queued, so it is late when the process
+// gets no CPU, and hardly at all when the process merely has a lot to do.
 type Monitor struct {
 	tick time.Duration
 	span time.Duration // FailAfter, but long enough to hold several stalls
-	last clock.Time
 
-	// Both debts grow with each stall, and are paid off while the node runs: the
-	// first if it stalls for under a fifth of the time, the second under a sixteenth.
-	heavy, light time.Duration
+	stalled float64 // the share of about the last span that went on sleeps which ended late
+	told    float64
 
 	drained  bool
 	backoff  time.Duration
-	slowAt   clock.Time // when it was last slow
+	unwellAt clock.Time // when it last was not well
 	returned clock.Time // when it last stopped being drained
 }
 
@@ -39,19 +42,20 @@ func NewMonitor(cfg Config) *Monitor {
 	return &Monitor{tick: cfg.Tick, span: max(cfg.FailAfter, time.Second)}
 }
 
-// Tick takes a firing of the node's timer, and whether the plan drains the node.
-func (m *Monitor) Tick(now clock.Time, drained bool) proto.Health {
-	var ran, stall time.Duration
-	if m.last != 0 {
-		if ran = now.Sub(m.last); ran >= m.tick+minStall {
-			ran, stall = m.tick, ran-m.tick
-		}
+// Woke takes how long a sleep of one tick took, and whether the plan drains the
+// node. It returns what to say of the node.
+func (m *Monitor) Woke(took time.Duration, drained bool, now clock.Time) (_ proto.Health, stalled float64) {
+	// One stall, however long, weighs too little to make a node slow.
+	kept := math.Exp(-float64(min(took, m.span/3)) / float64(m.span))
+	if m.stalled *= kept; took >= m.tick+late {
+		m.stalled += 1 - kept
 	}
-	m.last = now
-	// One stall, however long, is not enough to be slow.
-	most := m.span / 3
-	m.heavy = min(max(m.heavy-ran/4, 0)+min(stall, most), 2*most)
-	m.light = min(max(m.light-ran/15, 0)+stall, m.span/4)
+	if math.Abs(m.stalled-m.told) >= newsworthy {
+		m.told = m.stalled
+	}
+	if m.stalled >= slowShare/2 {
+		m.unwellAt = now
+	}
 
 	switch {
 	case drained == m.drained:
@@ -65,13 +69,10 @@ func (m *Monitor) Tick(now clock.Time, drained bool) proto.Health {
 	m.drained = drained
 
 	switch {
-	case m.heavy >= m.span/2:
-		m.slowAt = now
-		return proto.Slow
-	case drained && now < m.slowAt.Add(m.backoff):
-		return proto.Recovering
-	case m.light >= m.span/8:
-		return proto.Strained
+	case m.stalled >= slowShare:
+		return proto.Slow, m.told
+	case drained && now < m.unwellAt.Add(m.backoff):
+		return proto.Recovering, m.told
 	}
-	return proto.Well
+	return proto.Well, m.told
 }

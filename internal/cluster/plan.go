@@ -89,7 +89,7 @@ func (t *Table[L]) Reweigh(now clock.Time) {
 }
 
 // ReadDrains notes which members the plan drains, and returns those for which that is news.
-func (t *Table[L]) ReadDrains() (changed []*Peer[L]) {
+func (t *Table[L]) ReadDrains(now clock.Time) (changed []*Peer[L]) {
 	plan := t.Plan()
 	if plan == nil {
 		return nil
@@ -97,6 +97,9 @@ func (t *Table[L]) ReadDrains() (changed []*Peer[L]) {
 	for _, p := range t.members {
 		if !p.Leaving && p.Drained != slices.Contains(plan.Drained, p.ID) {
 			p.Drained, changed = !p.Drained, append(changed, p)
+			if p.Drained && p != t.self {
+				t.drainedAt = now
+			}
 		}
 	}
 	return changed

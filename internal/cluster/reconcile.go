@@ -79,7 +79,10 @@ func (c *Reconcile[L]) reachable(p *Peer[L]) bool {
 // or drops the surplus. A copy is dropped only once those that replace it are in sync.
 // It returns how many copies the range should have, or zero if it cannot tell.
 func (c *Reconcile[L]) Lead(id slot.Range, own *ownership.State, leader *replication.Leader[L]) (copies int) {
-	if c.plan == nil || own.Transferring() || !own.Serves() {
+	// A member that has just been drained may have only a moment for its transfers,
+	// which the copying that replaces it would slow down.
+	yield := c.table.drainedAt != 0 && c.now.Sub(c.table.drainedAt) < c.table.cfg.Tick && !c.table.self.Drained
+	if c.plan == nil || yield || own.Transferring() || !own.Serves() {
 		c.Converged = false
 		return 0
 	}

@@ -15,6 +15,8 @@ const (
 	tolerance = 0.1
 	// A cache that is so many times smaller than the largest has no say in the weights.
 	minorCache = 8
+	// contrast is how many times as much as the others a member must stall to be drained.
+	contrast = 3
 	// maxFill is the share of their budgets that a drain may fill on the other members.
 	maxFill = 0.9
 )
@@ -40,29 +42,32 @@ func shares[L Link](staying []*Peer[L], cfg *Config, now clock.Time) []placement
 }
 
 // toDrain picks the members that are to own nothing. That is never more than half
-// of them, and a member is added only while half of those that report are well:
-// if most are stalling, there is nowhere better for its slots. A peer's word that
-// it is well counts only if it has answered a ping that was sent since fresh.
+// of them, and a slow member is added only if half of those that report stall far
+// less: otherwise there is nowhere better for its slots. A peer's word for that
+// counts only if it has answered a ping that was sent since fresh.
 func toDrain[L Link](staying []*Peer[L], fresh clock.Time) []*Peer[L] {
+	standsOut := func(slow *Peer[L]) bool {
+		better, reporting := 0, 0
+		for _, p := range staying {
+			if p.Condition.Health != 0 {
+				reporting++
+			}
+			if p.Condition.Health == proto.Well && contrast*p.Condition.Stalled <= slow.Condition.Stalled && (!p.linked() || p.Link.Confirmed() >= fresh) {
+				better++
+			}
+		}
+		return 2*better >= reporting
+	}
 	var still, more []*Peer[L]
-	well, reporting := 0, 0
 	for _, p := range staying {
 		switch h := p.Condition.Health; {
-		case h == 0:
-			continue
 		case p.Drained && (h == proto.Slow || h == proto.Recovering):
 			still = append(still, p)
-		case h == proto.Slow, h == proto.Strained && p.Drained:
+		case h == proto.Slow && standsOut(p):
 			more = append(more, p)
-		case h == proto.Well && (!p.linked() || p.Link.Confirmed() >= fresh):
-			well++
 		}
-		reporting++
 	}
-	if 2*well >= reporting {
-		still = append(still, more...)
-	}
-	return still[:min(len(still), len(staying)/2)]
+	return append(still, more...)[:min(len(still)+len(more), len(staying)/2)]
 }
 
 // weigh gives each member's budget as a share of the largest. It counts only the

@@ -29,6 +29,7 @@ type Table[L Link] struct {
 	replan        bool       // as coordinator: ranges have changed hands unplanned
 
 	viewedAt  clock.Time                 // when the view last changed
+	drainedAt clock.Time                 // when a peer was last drained, or zero
 	shares    []placement.Share          // of the members in this node's own plan
 	driftedAt clock.Time                 // since when the budgets have asked for other shares, or zero
 	differed  map[proto.CacheID][]string // the settings on which members have been seen to differ
@@ -40,7 +41,7 @@ type Table[L Link] struct {
 func NewTable[L Link](cfg Config, self proto.Member) *Table[L] {
 	t := &Table[L]{cfg: cfg, byID: map[proto.MemberID]*Peer[L]{}, routes: make([]Route[L], cfg.Ranges), differed: map[proto.CacheID][]string{}}
 	t.self = t.peer(self, 0)
-	t.self.current = true
+	t.self.current, t.self.Condition.Health = true, proto.Well
 	return t
 }
 

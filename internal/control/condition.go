@@ -3,7 +3,9 @@ package control
 import (
 	"fmt"
 	"strings"
+	"time"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/cluster"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
@@ -11,15 +13,29 @@ import (
 
 // This file feeds the table what decides the members' shares: health and budgets.
 
-// Pulse judges this node's health, and announces any change. It is called on each
-// tick, by a loop that does nothing else.
-func (c *Controller) Pulse() {
-	now := c.node.Clock.Now() // a wait for the lock is no stall
+// Watch judges this node's health, and announces any change, until the node stops.
+// hold blocks while the process is to be taken as stopped.
+func (c *Controller) Watch(hold func()) {
+	for n := c.node; n.Context().Err() == nil; {
+		began := n.Clock.Now()
+		n.Sleep(c.cfg.Tick())
+		hold()
+		took := n.Clock.Now().Sub(began)
+		c.woke(took)
+		// A coordinator that was stopped can do nothing until its pings are answered,
+		// and may be stopped again before its next tick.
+		for d := c.cfg.Tick() / 64; took > 2*c.cfg.Tick() && d < c.cfg.Tick(); d *= 2 {
+			n.After(d, c.WakeCoordinator.Send)
+		}
+	}
+}
+
+func (c *Controller) woke(took time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	self := c.table.Self()
 	cond := self.Condition
-	if cond.Health = c.monitor.Tick(now, self.Drained); cond == self.Condition {
+	if cond.Health, cond.Stalled = c.monitor.Woke(took, self.Drained, c.node.Clock.Now()); cond == self.Condition {
 		return
 	}
 	if !self.Drained {
@@ -78,8 +94,8 @@ func describe(differences []cluster.Difference) string {
 }
 
 // readDrains acts on what the plan says of slow members.
-func (c *Controller) readDrains() {
-	for _, p := range c.table.ReadDrains() {
+func (c *Controller) readDrains(now clock.Time) {
+	for _, p := range c.table.ReadDrains(now) {
 		name, drained := p.Name, p.Drained
 		c.node.Go(func() {
 			if drained {

@@ -38,7 +38,7 @@ func (c *Controller) Round() {
 		return
 	}
 
-	c.readDrains()
+	c.readDrains(now)
 	quarantined := c.table.Tick(now)
 	c.publish(now)
 	pass, dirtyKeys := cluster.NewReconcile(c.table, now), 0

@@ -69,8 +69,7 @@ func (e *Engine) start(ctx context.Context) (opened bool, err error) {
 	e.loop(n.Control, e.control.Round)
 	e.loop(nil, e.upkeep())
 	if m != nil {
-		e.control.Pulse()
-		e.loop(nil, e.control.Pulse)
+		e.run.Go(func() { e.control.Watch(func() { env.Hold(e.run.ctx.Done()) }) })
 		if err := m.Join(ctx); err != nil {
 			return true, fmt.Errorf("shoal: joining the cluster: %w", err)
 		}

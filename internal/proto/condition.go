@@ -9,7 +9,6 @@ type Health uint8
 // The states of health. A member that has reported none is of version 1.
 const (
 	Well       Health = iota + 1
-	Strained          // it has stalled lately, but not enough to be drained
 	Recovering        // it is drained, and has not been well for long enough
 	Slow              // it keeps stalling
 )
@@ -17,6 +16,8 @@ const (
 // Condition is the body of OpCondition.
 type Condition struct {
 	Health Health `msgpack:"Health"`
+	// Stalled is the share of recent time in which its timers fired late.
+	Stalled float64 `msgpack:"Stalled"`
 	// Fill is the share of its budget that a slow member's fullest cache used
 	// before any of it was drained.
 	Fill float64 `msgpack:"Fill"`
