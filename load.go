@@ -25,7 +25,25 @@ import (
 // load and is not stored. Stored bytes that cannot be decoded count as a miss.
 // A loaded value that cannot be stored is returned all the same.
 func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.Context) (V, error), opts ...WriteOption) (V, error) {
-	return c.getOrLoad(ctx, key, keyLoader[V]{plain: load}, opts)
+	// A hit needs no options, but a bad one must not wait for a miss to show.
+	for i := range opts {
+		if err := opts[i].err; err != nil {
+			var zero V
+			return zero, err
+		}
+	}
+	if entry, now, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
+		if v, err := c.values.ofEntry(entry); err == nil {
+			if c.raw.Local.Meter.Hit(source, key) {
+				c.raw.ReportHeat(source, key)
+			}
+			if deadline := entry.Deadline(); deadline != 0 && stampede.RefreshEarly(deadline.Sub(now), entry.Attrs().LoadTime, c.cfg.Beta) {
+				c.refreshOne(ctx, key, entry.Version(), keyLoader[V]{plain: load}, opts, true)
+			}
+			return v, nil
+		}
+	}
+	return c.readOrLoad(ctx, key, keyLoader[V]{plain: load}, opts)
 }
 
 // GetOrLoadWith is [Cache.GetOrLoad] for a loader that chooses the options of its
@@ -36,28 +54,19 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 // then run their own loaders side by side. If a background reload says NoStore
 // its result is dropped, and the old value is served only until its TTL.
 func (c *Cache[V]) GetOrLoadWith(ctx context.Context, key string, load func(context.Context) (V, []WriteOption, error)) (V, error) {
-	return c.getOrLoad(ctx, key, keyLoader[V]{deciding: load}, nil)
-}
-
-func (c *Cache[V]) getOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, _ error) {
-	// A hit needs no options, but a bad one must not wait for a miss to show.
-	for i := range opts {
-		if opts[i].err != nil {
-			return zero, opts[i].err
-		}
-	}
+	// This repeats the hit of GetOrLoad, which a shared function would make a sixth slower.
 	if entry, now, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
 		if v, err := c.values.ofEntry(entry); err == nil {
 			if c.raw.Local.Meter.Hit(source, key) {
 				c.raw.ReportHeat(source, key)
 			}
 			if deadline := entry.Deadline(); deadline != 0 && stampede.RefreshEarly(deadline.Sub(now), entry.Attrs().LoadTime, c.cfg.Beta) {
-				c.refreshOne(ctx, key, entry.Version(), load, opts, true)
+				c.refreshOne(ctx, key, entry.Version(), keyLoader[V]{deciding: load}, nil, true)
 			}
 			return v, nil
 		}
 	}
-	return c.readOrLoad(ctx, key, load, opts)
+	return c.readOrLoad(ctx, key, keyLoader[V]{deciding: load}, nil)
 }
 
 func (c *Cache[V]) readOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, _ error) {

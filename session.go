@@ -47,7 +47,7 @@ func (c *Cache[V]) getAndSwap(ctx context.Context, w proto.Mutation) (V, error) 
 	if err == nil && !read.Hit() {
 		err = ErrNotFound
 	}
-	if err == nil || errors.Is(err, ErrNotFound) {
+	if err == nil || errors.Is(err, ErrNotFound) || errors.Is(err, ErrDecode) {
 		c.raw.CountRead(w.Key, &read, err == nil)
 	}
 	if err != nil {

@@ -47,7 +47,7 @@ func (c *Cache) Swap(ctx context.Context, m proto.Mutation, fn func(old *shard.I
 		call.backoff = 1
 		w := shard.Write{Mutation: m, Cache: c.Local}
 		if err := c.updateOnce(&call, &w, hold, fn); err != nil || w.Result.Status == proto.OK {
-			c.Local.Count(w.Kind, w.Result.Status)
+			c.count(&w.Mutation, w.Result.Status)
 			return err
 		}
 		if c.node.Clock.Now() >= call.deadline {
