@@ -33,7 +33,8 @@ type Config struct {
 	// one. With no Addr the node works alone.
 	Addr string
 	// Advertise is the host, or host:port, at which peers reach this node. The
-	// default is worked out from Addr. A name is resolved once, by Start.
+	// default is worked out from Addr. A name is looked up again for as long as
+	// it leads to no address of this host.
 	Advertise string
 	// Seeds lists peers as host:port, or as host if they use this node's port.
 	// Names are resolved for as long as the node runs, and every record is tried.
@@ -56,7 +57,8 @@ type Config struct {
 	// 2 and the most is 16. Where nodes differ, the oldest one's setting counts.
 	Copies int
 	// Quorum is how many members, itself included, a node must reach in order to
-	// serve. With the default, 0, both sides of a partition serve.
+	// serve. With the default, 0, both sides of a partition serve. Prefer
+	// [Majority] to a number, which a cluster can outgrow.
 	Quorum int
 	// MinReplicas makes an owner refuse writes while fewer of its replicas are
 	// within MaxLag.
@@ -65,7 +67,7 @@ type Config struct {
 	// MinReplicas. The default is 10 s.
 	MaxLag time.Duration
 	// FailAfter is the silence after which a member counts as failed. The default
-	// is 2 s. Give every node the same.
+	// is 2 s. Where two nodes differ, the shorter setting holds between them.
 	FailAfter time.Duration
 	// Timeout bounds a cache call whose context has no deadline. The default is 5 s.
 	// A load is bounded by [CacheConfig.LoadTimeout] instead.
@@ -128,7 +130,13 @@ func (cfg Config) check() (engine.Config, error) {
 	p.require(len(c.Cluster) <= maxLabel, "Cluster", "has %d bytes; keep it within %d", len(c.Cluster), maxLabel)
 	p.require(len(c.Zone) <= maxLabel, "Zone", "has %d bytes; keep it within %d", len(c.Zone), maxLabel)
 	p.require(c.Copies > 0 && c.Copies <= maxCopies, "Copies", "is %d; use 1 to %d, or 0 for the default", c.Copies, maxCopies)
-	p.require(c.Quorum >= 0, "Quorum", "is %d; use a majority of the members, or 0 to serve always", c.Quorum)
+	p.require(c.Quorum >= Majority, "Quorum", "is %d; use shoal.Majority, or 0 to serve always", c.Quorum)
+	if c.Quorum == Majority {
+		c.Quorum = 0 // a node with no Addr is its own majority
+		if c.Addr != "" {
+			c.Quorum = engine.Majority
+		}
+	}
 	p.require(c.MinReplicas >= 0 && c.MinReplicas < max(c.Copies, 1), "MinReplicas", "is %d; use 0 to one less than Copies, which is %d", c.MinReplicas, c.Copies)
 	p.duration("MaxLag", c.MaxLag)
 	p.duration("Timeout", c.Timeout)

@@ -23,6 +23,10 @@ type Node struct {
 	Coordinator bool   `json:"coordinator" msgpack:"Coordinator"`      // this node places the cluster's slots
 	Members     int    `json:"members" msgpack:"Members"`              // live members, this one included
 
+	// Quorum is how many members this node must reach now, itself included. Under
+	// shoal.Majority it follows the members, and is 0 until some have been agreed.
+	Quorum int `json:"quorum" msgpack:"Quorum,omitempty"`
+
 	// Relayed maps the name of each member that this node is cut off from to that
 	// of the member through which it reaches it. It is nil if all links are direct.
 	Relayed map[string]string `json:"relayed,omitempty" msgpack:"-"`

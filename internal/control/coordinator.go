@@ -62,15 +62,16 @@ func (c *Controller) recover(round *recovery) bool {
 		n.Each(len(round.Participants), len(round.Participants), func(i int) { fn(i, round.Participants[i]) })
 	}
 	began := n.Clock.Now()
+	failAfter, _ := n.FailAfters() // no member's fence lapses sooner
 	each(func(_ int, p *participant) {
-		if a, err := shard.Ask(ctx, began.Add(c.cfg.FailAfter), p.Link, proto.OpPrepare, round.Prepare(), c.servePrepare); err == nil {
+		if a, err := shard.Ask(ctx, began.Add(failAfter), p.Link, proto.OpPrepare, round.Prepare(), c.servePrepare); err == nil {
 			p.Prepared(a)
 		}
 	})
 	if round.Decide(n.Clock.Now().Sub(began)) {
 		each(func(_ int, p *participant) {
 			if q, ok := round.Divergence(p); ok {
-				if a, err := shard.Ask(ctx, n.Within(c.cfg.FailAfter), p.Link, proto.OpDivergence, q, c.serveDivergence); err == nil {
+				if a, err := shard.Ask(ctx, n.Within(failAfter), p.Link, proto.OpDivergence, q, c.serveDivergence); err == nil {
 					p.Diverged(a)
 				}
 			}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/cluster"
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/hook"
@@ -43,11 +44,12 @@ func (x *eagerExecutors) Submit(_ slot.Range, t Task) bool {
 // mutePeer is a member that has a link and no engine.
 type mutePeer struct{ linked chan *mesh.Session }
 
-func (mutePeer) Unlinked(*mesh.Session)                         {}
-func (mutePeer) Changed()                                       {}
-func (mutePeer) Notice(proto.Op, []byte)                        {}
-func (mutePeer) CatchUp()                                       {}
-func (mutePeer) Request(_ proto.Op, _ []byte, reply wire.Reply) { reply.Send(nil, "") }
+func (mutePeer) Unlinked(*mesh.Session)                                    {}
+func (mutePeer) AskQuorum(context.Context, clock.Time, *mesh.Session) bool { return false }
+func (mutePeer) Changed()                                                  {}
+func (mutePeer) Notice(proto.Op, []byte)                                   {}
+func (mutePeer) CatchUp()                                                  {}
+func (mutePeer) Request(_ proto.Op, _ []byte, reply wire.Reply)            { reply.Send(nil, "") }
 func (p mutePeer) Linked(s *mesh.Session) mesh.Handler {
 	select {
 	case p.linked <- s:

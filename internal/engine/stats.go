@@ -13,10 +13,18 @@ import (
 	"github.com/shoalcache/shoal/stats"
 )
 
+// addrOf returns where a member is now.
+func (e *Engine) addrOf(member proto.Member) string {
+	if m := e.mesh.Load(); m != nil {
+		return m.Addr(member)
+	}
+	return member.Addr
+}
+
 // Addr returns the advertised address, or "" if the node has none yet.
 func (e *Engine) Addr() string {
 	if m := e.mesh.Load(); m != nil {
-		return m.Self().Addr
+		return m.Addr(m.Self())
 	}
 	return ""
 }
@@ -37,7 +45,7 @@ func (e *Engine) Members() (members []Member) {
 	}
 	slots := e.control.Slots()
 	for _, m := range e.node.View() {
-		members = append(members, Member{Name: m.Name, Addr: m.Addr, Zone: m.Zone, Slots: slots[m.ID]})
+		members = append(members, Member{Name: m.Name, Addr: e.addrOf(m), Zone: m.Zone, Slots: slots[m.ID]})
 	}
 	slices.SortStableFunc(members, func(a, b Member) int { return cmp.Compare(a.Name, b.Name) })
 	return members
@@ -81,7 +89,7 @@ func (e *Engine) Stats() stats.Node {
 	s.Slots.Moves, s.Slots.Failovers, s.Slots.Merges = slot.PerRange*t.Transfers.Load(), slot.PerRange*t.Failovers.Load(), slot.PerRange*t.Merges.Load()
 	s.Replication = stats.Replication{Lag: n.Lag(now), BacklogBytes: t.Backlog.Load(), FullSyncs: t.FullSyncs.Load(), PartialSyncs: t.PartialSyncs.Load()}
 	if m := e.mesh.Load(); m != nil {
-		s.HasQuorum, s.Relayed = m.HasQuorum(), m.Relayed()
+		s.HasQuorum, s.Quorum, s.Relayed = m.HasQuorum(), m.Quorum(), m.Relayed()
 		s.Network.SentBytes, s.Network.ReceivedBytes = m.Traffic()
 	}
 	if dir := e.dir.Load(); dir != nil {
@@ -121,7 +129,7 @@ func (e *Engine) ClusterStats(ctx context.Context) []stats.Member {
 	members := make([]stats.Member, len(view))
 	e.run.Each(len(view), len(view), func(i int) {
 		m, out := view[i], &members[i]
-		*out = stats.Member{Name: m.Name, Addr: m.Addr, Zone: m.Zone}
+		*out = stats.Member{Name: m.Name, Addr: e.addrOf(m), Zone: m.Zone}
 		if l := e.control.Link(m.ID); l == nil && m.ID != e.node.Config.Self.ID {
 			out.Err = "no link to this member"
 		} else if s, err := e.askStats(ctx, deadline, l); err != nil {

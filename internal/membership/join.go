@@ -21,8 +21,9 @@ func (s *Swim) Join(addr netip.AddrPort) { s.join(addr, true, nil) }
 func (s *Swim) join(addr netip.AddrPort, insist bool, round *sync.WaitGroup) {
 	addr = netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
 	wanted := func() bool { return s.seeking.Err() == nil && (insist || !s.members.covers(addr)) }
+	own, _ := s.cfg.Port.Advertised()
 	// memberlist would take an address with a zone for a name, and look it up.
-	if !addr.IsValid() || addr.Addr().Zone() != "" || addr == s.cfg.Port.Addr() {
+	if !addr.IsValid() || addr.Addr().Zone() != "" || addr == own {
 		return
 	}
 	if round == nil && !wanted() {

@@ -55,6 +55,7 @@ type Swim struct {
 	trans   *transport
 	members *members
 	log     *logger
+	book    *seedBook
 
 	ctx       context.Context // ends with Close
 	cancel    context.CancelFunc
@@ -87,6 +88,7 @@ func Start(ctx context.Context, cfg Config) (*Swim, error) {
 		joinSlots: make(chan struct{}, maxJoins),
 		met:       make(chan struct{}),
 		tasks:     make(map[string]bool),
+		book:      newSeedBook(),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.seeking, s.endSearch = context.WithCancel(s.ctx)

@@ -28,7 +28,7 @@ const (
 // search starts the search for peers, and waits for its first outcome.
 func (s *Swim) search(ctx context.Context, seeds []string) error {
 	var sources []func() []string
-	if len(seeds) > 0 {
+	if s.book.static = seeds; len(seeds) > 0 {
 		sources = append(sources, func() []string { return seeds })
 	}
 	if s.cfg.Discovery != nil {
@@ -111,6 +111,7 @@ func (s *Swim) try(seed string, round *sync.WaitGroup) {
 		if err != nil {
 			s.failed(err)
 		}
+		s.book.resolved(e.Host, ips)
 		// Shuffled, or a long run of dead records would always come first.
 		for _, i := range rand.Perm(len(ips)) {
 			s.join(netip.AddrPortFrom(ips[i], port), false, round)
@@ -133,7 +134,9 @@ func (s *Swim) discover() []string {
 			done <- peers
 		}()
 		peers, err := s.cfg.Discovery.Peers(ctx)
-		if err != nil && s.seeking.Err() == nil {
+		if err == nil {
+			s.book.discovered(peers)
+		} else if s.seeking.Err() == nil {
 			s.log.warn("shoal: Config.Discovery failed, and will be asked again", "error", err)
 		}
 	}()

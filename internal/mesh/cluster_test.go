@@ -205,6 +205,8 @@ func (n *node) Unlinked(s *Session) {
 	delete(n.open, s.Member.ID)
 }
 
+func (*node) AskQuorum(context.Context, clock.Time, *Session) bool { return false }
+
 func (n *node) Changed() {
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -134,7 +134,7 @@ func (m *Mesh) greet(conn net.Conn) (*wire.Link, hello, error) {
 func (m *Mesh) serve(link *wire.Link, theirs hello, carrier *Session, chosen func()) {
 	peer, direct := theirs.Member, carrier == nil
 	s := &Session{
-		Link: link, Member: peer, relays: theirs.relays,
+		Link: link, Member: peer, relays: theirs.relays, failAfter: theirs.failAfter,
 		mesh: m, carrier: carrier, ended: make(chan struct{}), drained: make(chan struct{}, 1),
 	}
 	r := &receiver{session: s, chosen: chosen}
@@ -197,7 +197,9 @@ func (m *Mesh) adopt(s *Session, serial uint64) (adopted bool) {
 			relay = s.carrier.Member
 		}
 		m.state.routed(now, id, relay, s.relays)
+		m.state.peers[id].stated = s.failAfter
 		s.serial = serial
+		s.leasable.Store(m.state.mayLease(m.state.peers[id]))
 		previous, m.sessions[id] = m.sessions[id], s
 		if choosing {
 			s.notify(opKeep, number(serial))

@@ -34,14 +34,14 @@ func (s *state) routed(now clock.Time, id ID, relay Member, relays bool) {
 	}
 	p.route = route{relays: relays, via: relay.ID, detouring: p.detouring}
 	if p.via != 0 {
-		s.target(now, p.Addr).awaited = false // it is dialled until the cut heals
+		s.target(now, p.at).awaited = false // it is dialled until the cut heals
 	}
 }
 
 // checkRelayed gives up on a member whose relay has, since this node cannot ask
 // its port. The end of a tunnel, or of the relay, is no such evidence.
 func (s *state) checkRelayed(now clock.Time, p *peer) {
-	if p.disowned && p.link == 0 && p.standing == reached {
+	if p.disowned && p.link == 0 && p.standing == reached && !s.lingers(now, p) {
 		s.giveUp(now, p, causeDisowned)
 	}
 }
@@ -64,8 +64,8 @@ func (s *state) detoursDue(now clock.Time) (due []detour, stranded bool) {
 			p.strandedAt, p.detourDue, p.detours = now, now, 0
 			if p.via == 0 {
 				// A direct dial gets a start, so a reset, a crash or a join needs no relay.
-				t := s.target(now, p.Addr)
-				t.due, p.detourDue = min(t.due, now), now.Add(s.failAfter/8)
+				t := s.target(now, p.at)
+				t.due, p.detourDue = min(t.due, now), now.Add(s.pace/8)
 			}
 		}
 		stranded = stranded || p.standing == givenUp && now.Sub(p.strandedAt) >= s.failAfter/4
@@ -76,7 +76,7 @@ func (s *state) detoursDue(now clock.Time) (due []detour, stranded bool) {
 			due = append(due, ways[p.detours])
 			p.detours, p.detouring = p.detours+1, true
 		} else {
-			p.detours, p.detourDue = 0, now.Add(s.failAfter/8)
+			p.detours, p.detourDue = 0, now.Add(s.pace/8)
 		}
 	}
 	return due, stranded

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/membership"
 )
 
@@ -17,7 +18,8 @@ const gossipLeave = 50 * time.Millisecond
 // Join starts the mesh. If a seed answers, it returns once this node is linked
 // with that seed and every member that it knows, and they have all answered a
 // ping; it waits at most FailAfter for those out of reach. Otherwise it returns
-// with the node alone. ctx bounds only this call. After an error, call Close.
+// with the node alone. Under [Majority] it then waits as long again to be made a
+// voter, if that is under way. ctx bounds only this call. After an error, call Close.
 func (m *Mesh) Join(ctx context.Context) error {
 	if err := m.start(); err != nil {
 		return err
@@ -50,6 +52,12 @@ func (m *Mesh) start() error {
 	m.running.Add(1)
 	m.running.Go(m.loop)
 	m.running.Go(m.listen)
+	if m.hosted {
+		m.running.Go(m.watchResume)
+	}
+	if m.port.Named() {
+		m.running.Go(m.followName)
+	}
 	return nil
 }
 
@@ -65,15 +73,25 @@ func (m *Mesh) meet(ctx context.Context) error {
 	m.gossip.Store(g)
 	m.survey()
 	deadline := m.cfg.Clock.Now().Add(m.cfg.FailAfter)
+	if err := m.until(ctx, deadline, m.state.joined); err != nil || m.cfg.Quorum != Majority {
+		return err
+	}
+	m.canvass(ctx)
+	m.running.Go(m.seekQuorum)
+	return m.until(ctx, m.cfg.Clock.Now().Add(m.cfg.FailAfter), func() bool { return !m.state.agreement.Joining() })
+}
+
+// until waits for done, which is called under mu, or else for the deadline.
+func (m *Mesh) until(ctx context.Context, deadline clock.Time, done func() bool) error {
 	for {
 		m.mu.Lock()
-		over, joined, news := m.phase != active, m.state.joined(), m.subscribe()
+		over, ok, news := m.phase != active, done(), m.subscribe()
 		m.mu.Unlock()
 		left := deadline.Sub(m.cfg.Clock.Now())
 		if over {
 			return ErrClosed
 		}
-		if joined || left <= 0 {
+		if ok || left <= 0 {
 			return nil
 		}
 		if err := wait(ctx, news, left); err != nil {
@@ -98,6 +116,7 @@ func (m *Mesh) Leave(ctx context.Context) {
 	defer m.running.Done()
 	sessions := slices.Collect(maps.Values(m.sessions))
 	for _, s := range sessions {
+		s.tellRecord()
 		s.notify(opGoodbye, nil)
 		s.part()
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/majority"
 )
 
 // surveyEvery is how often gossip's list is compared with the links.
@@ -15,7 +16,7 @@ const surveyEvery = time.Second
 func (m *Mesh) loop() {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	var nextTick, nextSurvey clock.Time
+	var nextSurvey clock.Time
 	for {
 		select {
 		case <-m.ctx.Done():
@@ -24,12 +25,17 @@ func (m *Mesh) loop() {
 		case <-m.kick:
 		}
 		m.cfg.Env.Hold(m.ctx.Done())
-		var nextDial clock.Time
+		var nextTick, nextDial clock.Time
+		var slept time.Duration
 		active := m.update(func(now clock.Time) {
-			if now >= nextTick {
-				m.tick(now)
-				nextTick = now.Add(m.state.interval())
+			if gained := m.suspend.gained(m.cfg.Clock, m.cfg.Env.Wall); gained > m.state.pace/64 {
+				m.state.suspended(now)
+				slept = gained
 			}
+			if now >= m.state.nextTick {
+				m.tick(now)
+			}
+			nextTick = m.state.nextTick
 			detours, stranded := m.state.detoursDue(now)
 			m.stranded.Store(stranded)
 			for _, d := range detours {
@@ -45,6 +51,9 @@ func (m *Mesh) loop() {
 		if !active {
 			return
 		}
+		if slept >= m.cfg.FailAfter {
+			m.cfg.Logger.Info("shoal: the machine was suspended or its clock was set forward; checking with the other members", "by", slept)
+		}
 		if now := m.cfg.Clock.Now(); now >= nextSurvey {
 			m.survey()
 			nextSurvey = now.Add(surveyEvery)
@@ -57,6 +66,9 @@ func (m *Mesh) loop() {
 func (m *Mesh) tick(now clock.Time) {
 	m.state.tick(now, m.heard)
 	ping := number(uint64(now))
+	if m.state.quorumBound <= now.Add(m.state.interval()) {
+		ping = append(ping, askContacts)
+	}
 	for _, s := range m.sessions {
 		if m.speaksTo(s) {
 			s.notify(opPing, ping)
@@ -141,18 +153,30 @@ func (m *Mesh) apply(now clock.Time) effects {
 		body, err := codec.Marshal(out.report)
 		for _, s := range m.sessions {
 			if m.speaksTo(s) {
-				s.report(body, err)
+				s.insist(opReport, body, err)
+			}
+		}
+	}
+	if out.audience != (majority.Audience{}) {
+		for id, s := range m.sessions {
+			if m.speaksTo(s) && (out.audience.All || out.audience.One == id) {
+				s.tellRecord()
 			}
 		}
 	}
 	if out.dial {
-		select {
-		case m.kick <- struct{}{}:
-		default:
-		}
+		m.wake()
 	}
 	m.broadcast()
 	return out
+}
+
+// wake has the loop go round now.
+func (m *Mesh) wake() {
+	select {
+	case m.kick <- struct{}{}:
+	default:
+	}
 }
 
 // announce carries out the effects that call other packages' code, which may

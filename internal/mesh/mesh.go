@@ -47,6 +47,9 @@ type Events interface {
 	Unlinked(s *Session)
 	// Changed says that View or Reaches has changed.
 	Changed()
+	// AskQuorum asks a peer that is not under [Majority] whether it has its own
+	// quorum. It alone may block, until ctx ends or the deadline passes.
+	AskQuorum(ctx context.Context, deadline clock.Time, s *Session) bool
 }
 
 // Config describes a node to [Open].
@@ -58,6 +61,7 @@ type Config struct {
 	Discovery                gossip.Discovery
 	Secrets                  []string
 	// Quorum is how many members, this one included, it must reach to be valid.
+	// It may be [Majority].
 	Quorum int
 	// FailAfter is the silence after which a member is given up.
 	FailAfter time.Duration
@@ -84,6 +88,7 @@ type Mesh struct {
 	gossip          atomic.Pointer[membership.Swim] // set by Join
 	kick            chan struct{}                   // wakes the loop to dial
 	stranded        atomic.Bool
+	hosted          bool // it runs on the machine's own network, and so on its clocks
 
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
@@ -96,6 +101,13 @@ type Mesh struct {
 	sessions map[ID]*Session     // the newest for each peer, until it has been Unlinked
 	links    map[*wire.Link]bool // all that are past the handshake, chosen or not; true if direct
 	news     chan struct{}       // closed by the next event; nil if nobody waits
+
+	suspend suspendWatch
+	record  struct { // this node's, encoded
+		serial uint64
+		body   []byte
+		err    error
+	}
 
 	sent, received uint64 // by links that have ended
 }
@@ -112,6 +124,7 @@ const (
 
 // Open binds the port. There is no traffic and no event until [Mesh.Join].
 func Open(ctx context.Context, cfg Config, ev Events) (*Mesh, error) {
+	hosted := cfg.Env.Network == nil
 	if err := cfg.complete(); err != nil {
 		return nil, err
 	}
@@ -125,14 +138,14 @@ func Open(ctx context.Context, cfg Config, ev Events) (*Mesh, error) {
 	}
 	cfg.Self.Addr, cfg.Self.Host = p.Addr().String(), p.Addr().Addr().String()
 	m := &Mesh{
-		cfg: cfg, events: ev, port: p, security: security,
+		cfg: cfg, events: ev, port: p, security: security, hosted: hosted,
 		kick:     make(chan struct{}, 1),
 		stopped:  make(chan struct{}),
 		state:    newState(cfg.Self, cfg.FailAfter, cfg.Quorum),
 		sessions: map[ID]*Session{},
 		links:    map[*wire.Link]bool{},
 	}
-	if m.hello, err = codec.Marshal(offer{hello: hello{Member: cfg.Self}, Relays: true}); err == nil {
+	if m.hello, err = codec.Marshal(offer{hello: hello{Member: cfg.Self}, Relays: true, FailAfter: cfg.FailAfter}); err == nil {
 		m.farewell, err = codec.Marshal(hello{Member: cfg.Self, Leaving: true})
 	}
 	if err != nil {
@@ -144,8 +157,8 @@ func Open(ctx context.Context, cfg Config, ev Events) (*Mesh, error) {
 }
 
 func (c *Config) complete() (err error) {
-	if c.FailAfter <= 0 {
-		return fmt.Errorf("shoal: Config.FailAfter is %v; make it positive", c.FailAfter)
+	if c.FailAfter < minFailAfter || c.FailAfter > maxFailAfter {
+		return fmt.Errorf("shoal: Config.FailAfter is %v; use %v to %v", c.FailAfter, minFailAfter, maxFailAfter)
 	}
 	const room = maxText - 256 // the rest is for Addr and Host
 	if n := len(c.Self.Name) + len(c.Self.Zone); n > room {
@@ -191,9 +204,15 @@ func (m *Mesh) HasQuorum() bool {
 	return m.cfg.Quorum <= 1 || m.cfg.Clock.Now() < m.quorumUntil.Load()
 }
 
+// FailAfters returns the shortest and the longest FailAfter of any member.
+func (m *Mesh) FailAfters() (shortest, longest time.Duration) {
+	r := m.roster.Load()
+	return r.pace, r.longest
+}
+
 // Await waits until this node is valid. It fails with [ErrNoQuorum] once the
-// quorum has been missing for FailAfter/4, or with [ErrClosed], ctx's error or
-// [os.ErrDeadlineExceeded].
+// quorum has been missing for FailAfter/4, unless relays are about to restore it,
+// or with [ErrClosed], ctx's error or [os.ErrDeadlineExceeded].
 func (m *Mesh) Await(ctx context.Context, deadline clock.Time) error {
 	for m.cfg.Clock.Now() >= m.ValidUntil() {
 		m.mu.Lock()

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/wire"
@@ -12,8 +13,8 @@ import (
 // The mesh's messages are notices, so they keep their order, but for opRelayed.
 const (
 	opKeep    wire.Op = iota // the lower boot id has chosen this link; body: its serial
-	opPing                   // body: the sender's clock
-	opPong                   // body: that of the ping
+	opPing                   // body: the sender's clock, and perhaps askContacts
+	opPong                   // body: the ping's clock, and the contacts if it asked
 	opReport                 // body: a report
 	opGoodbye                // the sender is leaving for good
 	opDrained                // the link is ending: the sender has no call outstanding, and starts none
@@ -27,6 +28,10 @@ const (
 
 	opRelease // a relayed link is ending: the sender serves no near copy that came by it
 
+	// Version 1 ignores these.
+	opRecord      // body: a majority.Record
+	opWhereabouts // body: a whereabouts
+
 	firstEngineOp wire.Op = 16
 )
 
@@ -38,7 +43,9 @@ type hello struct {
 	// Leaving carries the goodbye to a peer that had no link to hear it on.
 	Leaving bool `msgpack:"Leaving"`
 
-	relays bool // from the offer around it
+	// These are from the offer around it.
+	relays    bool
+	failAfter time.Duration
 }
 
 // offer is a hello with what the sender can do beyond version 1.
@@ -46,6 +53,8 @@ type offer struct {
 	hello
 	// Relays says that it accepts tunnels, and passes them on.
 	Relays bool `msgpack:"Relays"`
+	// FailAfter is its setting, and says that it allows for a peer's being shorter.
+	FailAfter time.Duration `msgpack:"FailAfter,omitempty"`
 }
 
 // tunnelRequest says where a tunnel is to lead.
@@ -94,7 +103,10 @@ func parseHello(data []byte) (hello, error) {
 	if err := checkMember(o.Member); err != nil {
 		return hello{}, err
 	}
-	o.relays = o.Relays
+	if o.FailAfter != 0 && (o.FailAfter < minFailAfter || o.FailAfter > maxFailAfter) {
+		return hello{}, fmt.Errorf("%w: a member's FailAfter is %v", errMalformed, o.FailAfter)
+	}
+	o.relays, o.failAfter = o.Relays, o.FailAfter
 	return o.hello, nil
 }
 

@@ -161,13 +161,14 @@ func TestNoPongRenewsALeaseThatWasReleased(t *testing.T) {
 	simulate(t, func(c *cluster) {
 		x, y, _ := c.relayedTrio()
 		holder, owner := x.session(y), y.session(x)
-		require.NotZero(c.t, holder.Confirmed())
+		require.NotZero(c.t, holder.HeldUntil().Load())
 
+		holder.parting.Store(true) // as part does, which would soon end the link
 		holder.release()
-		assert.Zero(c.t, holder.Confirmed())
+		assert.Zero(c.t, holder.HeldUntil().Load())
 		c.within(atOnce, "the owner has heard", owner.Released)
 		pass(4 * tick)
-		assert.Zero(c.t, holder.Confirmed())
+		assert.Zero(c.t, holder.HeldUntil().Load())
 		assert.False(c.t, holder.Released(), "the other direction")
 	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/wire"
 )
 
@@ -18,12 +19,15 @@ type Session struct {
 	Member Member
 
 	mesh      *Mesh
-	carrier   *Session // the session with its relay; nil if it is direct
-	relays    bool     // the peer knows tunnels
+	carrier   *Session      // the session with its relay; nil if it is direct
+	relays    bool          // the peer knows tunnels
+	failAfter time.Duration // from its hello, or 0
 	tunnels   tunnels
 	confirmed clock.Cell
+	heldUntil clock.Cell
+	leasable  atomic.Bool
 	left      atomic.Bool
-	released  atomic.Bool // the peer has sent opRelease
+	released  atomic.Bool // the peer has sent opRelease or opGoodbye
 	parting   atomic.Bool
 	drained   chan struct{} // holds the peer's opDrained
 	ended     chan struct{} // closed after Unlinked
@@ -32,31 +36,36 @@ type Session struct {
 	serial    uint64 // 0 until the link is chosen
 	announced bool   // Linked has returned
 
-	releasing bool // no pong may renew a lease any more; guarded by the mesh's mu
+	told uint64 // the serial of the last record sent; guarded by the mesh's mu
 }
 
 // Confirmed returns when the newest answered ping on this link was sent. Whatever
 // the peer sent on the ordered lane before it saw that ping has been handled. It
-// is 0 before the first answer, and once this node has released its leases.
+// is 0 before the first answer.
 func (s *Session) Confirmed() clock.Time { return s.confirmed.Load() }
 
-// Confirmation returns the cell behind Confirmed, for a hit to read without a call.
-func (s *Session) Confirmation() *clock.Cell { return &s.confirmed }
+// HeldUntil holds when the leases that this node got on the link end. It is 0
+// before the first pong, and once they have been released.
+func (s *Session) HeldUntil() *clock.Cell { return &s.heldUntil }
+
+// Leasable reports whether the peer's leases are known to end within this node's
+// term. Once true, it stays so.
+func (s *Session) Leasable() bool { return s.leasable.Load() }
 
 // Left reports whether the peer has said goodbye on this link.
 func (s *Session) Left() bool { return s.left.Load() }
 
 // Released reports whether the peer has given up, for good, every lease that it
 // got on this link.
-func (s *Session) Released() bool { return s.left.Load() || s.released.Load() }
+func (s *Session) Released() bool { return s.released.Load() }
 
 // release gives up this node's leases on a relayed link that is ending. Its peer
 // stays a member, and would otherwise hold writes back until they had lapsed.
 func (s *Session) release() {
 	s.mesh.mu.Lock()
 	defer s.mesh.mu.Unlock()
-	s.releasing = true
 	s.confirmed.Store(0)
+	s.heldUntil.Store(0) // no pong renews them, as the link is parting
 	s.notify(opRelease, nil)
 }
 
@@ -64,10 +73,10 @@ func (s *Session) release() {
 // reports.
 func (s *Session) notify(op wire.Op, body []byte) { _ = s.Notify(op, body) }
 
-// report sends an encoded report. Later ones build on it, so the link cannot
-// go on without it.
-func (s *Session) report(body []byte, encodeErr error) {
-	if encodeErr != nil || s.Notify(opReport, body) != nil {
+// insist sends an encoded notice that later ones build on, so that the link
+// cannot go on without it.
+func (s *Session) insist(op wire.Op, body []byte, encodeErr error) {
+	if encodeErr != nil || s.Notify(op, body) != nil {
 		s.Close()
 	}
 }
@@ -127,7 +136,10 @@ func (r *receiver) open(serial uint64) {
 	r.engine = m.events.Linked(s)
 	m.update(func(now clock.Time) {
 		s.announced = true
-		s.report(codec.Marshal(m.state.fullReport(now)))
+		body, err := codec.Marshal(m.state.fullReport(now))
+		s.insist(opReport, body, err)
+		s.tellRecord()
+		s.tellWhereabouts()
 		s.notify(opPing, number(uint64(now)))
 	})
 	r.chosen()
@@ -194,8 +206,12 @@ func (r *receiver) control(op wire.Op, body []byte) error {
 		}
 		m.update(func(now clock.Time) { m.state.reported(now, s.Member.ID, s.serial, news) })
 	case opGoodbye:
+		s.released.Store(true)
 		s.left.Store(true)
-		m.update(func(clock.Time) { m.state.goodbye(s.Member) })
+		m.update(func(clock.Time) {
+			m.state.resigned(s.Member.ID, s.serial)
+			m.state.goodbye(s.Member)
+		})
 		s.part()
 	case opDrained:
 		select {
@@ -205,6 +221,10 @@ func (r *receiver) control(op wire.Op, body []byte) error {
 		s.part()
 	case opRelease:
 		s.released.Store(true)
+	case opRecord:
+		return s.hearRecord(body)
+	case opWhereabouts:
+		return s.hearWhereabouts(body)
 	case opTunnel, opTunnelData, opTunnelRead, opTunnelEnd:
 		return s.hearTunnel(op, body)
 	}
@@ -222,9 +242,17 @@ func (s *Session) ping(body []byte) error {
 	m := s.mesh
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.phase == active && m.speaksTo(s) {
-		s.notify(opPong, number(stamp))
+	if m.phase != active || !m.speaksTo(s) {
+		return nil
 	}
+	m.state.pinged(s.Member.ID, clock.Time(stamp))
+	s.leasable.Store(m.state.mayLease(m.state.peers[s.Member.ID]))
+	pong := number(stamp)
+	if len(body) > 8 && body[8] == askContacts {
+		pong = m.state.appendContacts(pong, m.cfg.Clock.Now())
+	}
+	s.tellRecord()
+	s.notify(opPong, pong)
 	return nil
 }
 
@@ -237,11 +265,13 @@ func (s *Session) pong(body []byte) error {
 	if sent < s.Confirmed() || sent > m.cfg.Clock.Now() {
 		return fmt.Errorf("%w: a pong answers no ping", errMalformed)
 	}
-	m.mu.Lock()
-	if !s.releasing {
-		s.confirmed.Store(sent)
-	}
-	m.mu.Unlock()
-	m.update(func(clock.Time) { m.state.pong(s.Member.ID, s.serial, sent) })
+	m.update(func(clock.Time) {
+		if released := s.carrier != nil && s.parting.Load(); !released && m.speaksTo(s) {
+			s.confirmed.Store(sent)
+			s.heldUntil.Store(lease.TermOf(m.state.shared(m.state.peers[s.Member.ID])).HeldUntil(sent))
+		}
+		m.state.pong(s.Member.ID, s.serial, sent)
+		m.state.contacted(sent, body[8:])
+	})
 	return nil
 }

@@ -1,10 +1,12 @@
 package mesh
 
 import (
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/majority"
 )
 
 // maxGone bounds the memory of departed members. It only has to outlast the
@@ -52,7 +54,13 @@ type peer struct {
 	told     telling
 	clashed  bool // its duplicate name has been logged
 
+	votes bool // it has told a record, so it is no outsider
+
+	at                 string // where it is dialled
+	doubtful, verified bool   // see whereabouts
+
 	route
+	tempo
 }
 
 // state makes every decision about who is alive, whom to dial and whether this
@@ -60,8 +68,11 @@ type peer struct {
 // given time, and settle returns what is to be done about those so far.
 type state struct {
 	self      Member
+	at        string // where it is dialled
 	failAfter time.Duration
 	quorum    int
+
+	pace, longest time.Duration // the least and the most FailAfter of any member
 
 	peers     map[ID]*peer
 	gone      map[ID]cause
@@ -70,6 +81,7 @@ type state struct {
 	serial    uint64 // of the last link that this node chose
 
 	validity
+	electoral
 
 	dirty bool // the view or this node's report may have changed
 	out   effects
@@ -86,6 +98,7 @@ type effects struct {
 	lost   []loss
 
 	rerouted []rerouting
+	audience majority.Audience // for this node's record
 }
 
 // rerouting is a change of a member's relay, which is zero for a direct link.
@@ -100,19 +113,27 @@ type loss struct {
 type roster struct {
 	members []Member // oldest first
 	reaches map[ID]bool
+	moved   map[ID]string // the addresses that differ from a Member's
+
+	pace, longest time.Duration
 }
 
 func newState(self Member, failAfter time.Duration, quorum int) *state {
-	return &state{
-		self: self, failAfter: failAfter, quorum: quorum,
+	s := &state{
+		self: self, at: self.Addr, failAfter: failAfter, pace: failAfter, longest: failAfter, quorum: quorum,
 		peers:   map[ID]*peer{},
 		gone:    map[ID]cause{},
 		targets: map[string]*target{},
 	}
+	s.heardOf = map[ID]clock.Time{}
+	if quorum == Majority {
+		s.agreement = majority.New(self.ID, failAfter)
+	}
+	return s
 }
 
 // interval is the time between ticks, and so between pings.
-func (s *state) interval() time.Duration { return max(s.failAfter/16, 1) }
+func (s *state) interval() time.Duration { return max(s.pace/16, 1) }
 
 // admits reports whether a link with id could be of use.
 func (s *state) admits(id ID) bool { return id != s.self.ID && s.gone[id] != causeGoodbye }
@@ -128,7 +149,7 @@ func (s *state) current(id ID, serial uint64) bool {
 // wins. But a peer dials only when it has no link, so if the link here has
 // also gone quiet it is half open, and gives way. heard is its last byte.
 func (s *state) choose(now clock.Time, id ID, heard clock.Time) (serial uint64, ok bool) {
-	if p := s.peers[id]; p != nil && p.link != 0 && now.Sub(max(heard, p.linkedAt)) < s.failAfter/4 {
+	if p := s.peers[id]; p != nil && p.link != 0 && now.Sub(max(heard, p.linkedAt)) < s.patience(p)/4 {
 		return 0, false
 	}
 	s.serial++
@@ -145,12 +166,12 @@ func (s *state) linked(now clock.Time, m Member, serial uint64) bool {
 	if serial <= p.lastLink {
 		return false
 	}
-	if t := s.targets[p.Addr]; t != nil && t.lost {
+	if t := s.targets[p.at]; t != nil && t.lost {
 		t.lost = false
-		s.out.found = append(s.out.found, p.Addr)
+		s.out.found = append(s.out.found, p.at)
 	}
 	p.standing, p.link, p.lastLink = reached, serial, serial
-	p.linkedAt, p.heard, p.proven = now, now, false
+	p.linkedAt, p.heard, p.proven, p.pings = now, now, false, 0
 	s.dirty = true
 	return true
 }
@@ -184,7 +205,7 @@ func (s *state) goodbye(m Member) {
 		return
 	}
 	s.out.lost = append(s.out.lost, loss{p.Member, causeGoodbye})
-	if t := s.targets[p.Addr]; t != nil {
+	if t := s.targets[p.at]; t != nil {
 		t.lost, t.until = false, 0
 	}
 	s.discredit(p.ID)
@@ -196,6 +217,8 @@ func (s *state) goodbye(m Member) {
 // gives the last byte on a member's open link.
 func (s *state) tick(now clock.Time, heard func(ID) clock.Time) {
 	slept := s.advance(now)
+	s.forgetContacts(now)
+	s.nextTick, s.stirred = now.Add(s.interval()), true
 	for _, p := range s.peers {
 		if p.standing == givenUp {
 			continue
@@ -204,7 +227,7 @@ func (s *state) tick(now clock.Time, heard func(ID) clock.Time) {
 			p.heard = max(p.heard, heard(p.ID))
 		}
 		p.heard = min(p.heard.Add(slept), now)
-		if now.Sub(p.heard) >= s.failAfter {
+		if now.Sub(p.heard) >= s.patience(p) {
 			s.giveUp(now, p, causeSilent)
 		}
 	}
@@ -218,7 +241,7 @@ func (s *state) giveUp(now clock.Time, p *peer, why cause) {
 	s.out.lost = append(s.out.lost, loss{p.Member, why})
 	s.remember(p.ID, why)
 	s.discredit(p.ID)
-	s.mourn(now, p.Addr)
+	s.mourn(now, p.at)
 	s.dirty = true
 }
 
@@ -226,7 +249,7 @@ func (s *state) giveUp(now clock.Time, p *peer, why cause) {
 func (s *state) peer(now clock.Time, m Member) *peer {
 	p := s.peers[m.ID]
 	if p == nil {
-		p = &peer{Member: m, heard: now, vouchers: map[ID]bool{}}
+		p = &peer{Member: m, at: m.Addr, heard: now, vouchers: map[ID]bool{}}
 		if s.gone[m.ID] != "" {
 			p.standing = givenUp
 		}
@@ -259,9 +282,12 @@ func (s *state) remember(id ID, why cause) {
 func (s *state) settle(now clock.Time, last *roster) effects {
 	if s.dirty {
 		if r := s.review(); !r.equal(last) {
-			s.out.roster = r
+			s.out.roster, last = r, r
 		}
-		s.dirty = false
+		s.dirty, s.stirred = false, true
+	}
+	if s.agreement != nil && s.stirred {
+		s.elect(now, last.members)
 	}
 	s.revalidate(now)
 	out := s.out
@@ -271,7 +297,10 @@ func (s *state) settle(now clock.Time, last *roster) effects {
 
 // review works out the view and the changes to this node's report.
 func (s *state) review() *roster {
-	r := &roster{members: []Member{s.self}, reaches: map[ID]bool{s.self.ID: true}}
+	r := &roster{members: []Member{s.self}, reaches: map[ID]bool{s.self.ID: true}, moved: map[ID]string{}}
+	if s.at != s.self.Addr {
+		r.moved[s.self.ID] = s.at
+	}
 	for _, p := range s.peers {
 		s.retell(p)
 		alive := p.standing != givenUp || p.vouched()
@@ -282,16 +311,21 @@ func (s *state) review() *roster {
 		if alive {
 			r.members = append(r.members, p.Member)
 			r.reaches[p.ID] = p.standing != givenUp
+			if p.at != p.Addr {
+				r.moved[p.ID] = p.at
+			}
 		} else if len(p.vouchers) == 0 {
 			s.forget(p)
 		}
 	}
 	slices.SortFunc(r.members, Seniority)
+	s.repace()
+	r.pace, r.longest = s.pace, s.longest
 	return r
 }
 
 func (r *roster) equal(o *roster) bool {
-	return o != nil && slices.EqualFunc(r.members, o.members, func(a, b Member) bool {
+	return o != nil && r.pace == o.pace && r.longest == o.longest && maps.Equal(r.moved, o.moved) && slices.EqualFunc(r.members, o.members, func(a, b Member) bool {
 		return a.ID == b.ID && r.reaches[a.ID] == o.reaches[a.ID]
 	})
 }

@@ -27,6 +27,7 @@ type target struct {
 	// missed. It may have been refused before that member even listened.
 	stale bool
 
+	refused bool // nothing listened at the last dial
 	lost    bool // a member here was given up
 	awaited bool // gossip names a node here, and no dial has had a clear answer
 }
@@ -50,7 +51,7 @@ func (s *state) target(now clock.Time, addr string) *target {
 
 // seek dials p at once, unless its links keep breaking as soon as they are made.
 func (s *state) seek(now clock.Time, p *peer) {
-	t := s.target(now, p.Addr)
+	t := s.target(now, p.at)
 	t.since, t.tries, t.stale = now, p.flaps, t.dialing
 	t.due = now.Add(s.urgentDelay(t.tries))
 	s.out.dial = true
@@ -58,7 +59,7 @@ func (s *state) seek(now clock.Time, p *peer) {
 
 // hint takes gossip's word that id is at addr.
 func (s *state) hint(now clock.Time, id ID, addr string) {
-	if p := s.peers[id]; !s.admits(id) || addr == s.self.Addr || p != nil && p.standing != givenUp {
+	if p := s.peers[id]; !s.admits(id) || addr == s.at || p != nil && p.standing != givenUp {
 		return
 	}
 	t := s.target(now, addr)
@@ -93,7 +94,7 @@ func (s *state) mourn(now clock.Time, addr string) {
 type residents struct {
 	linked  bool // directly
 	missing bool // one has no link and is not given up
-	vouched bool // one is relayed, or is given up yet in the view
+	vouched bool // one is relayed or unverified, or is given up yet in the view
 }
 
 // dials returns the addresses to dial now, each of which is owed a call of
@@ -105,15 +106,15 @@ func (s *state) dials(now clock.Time) (addrs []string, next clock.Time) {
 	}
 	at := make(map[string]residents, len(s.peers))
 	for _, p := range s.peers {
-		r := at[p.Addr]
-		r.linked = r.linked || p.link != 0 && p.via == 0
+		r := at[p.at]
+		r.linked = r.linked || p.link != 0 && p.via == 0 && !p.unverified()
 		r.missing = r.missing || p.link == 0 && p.standing != givenUp
-		r.vouched = r.vouched || p.standing == givenUp && p.visible || p.link != 0 && p.via != 0
-		at[p.Addr] = r
+		r.vouched = r.vouched || p.standing == givenUp && p.visible || p.link != 0 && (p.via != 0 || p.unverified())
+		at[p.at] = r
 	}
 	for addr, t := range s.targets {
 		r := at[addr]
-		wanted := r.missing || !r.linked && addr != s.self.Addr && (r.vouched || now < t.until)
+		wanted := r.missing || !r.linked && addr != s.at && (r.vouched || now < t.until)
 		switch {
 		case t.dialing:
 			t.awaited = t.awaited && wanted
@@ -139,8 +140,14 @@ func (s *state) dials(now clock.Time) (addrs []string, next clock.Time) {
 // up at once.
 func (s *state) dialed(now clock.Time, addr string, o outcome) {
 	t := s.targets[addr]
-	t.dialing = false
+	t.dialing, t.refused = false, o.refused
 	s.out.dial = true
+	if _, ok := s.seeds[addr]; ok && o.who != 0 {
+		s.seeds[addr], s.stirred = o.who, true
+	}
+	if p := s.peers[o.who]; p != nil && p.at == addr {
+		p.verified = true
+	}
 	if t.stale || o == (outcome{}) {
 		return
 	}
@@ -149,15 +156,15 @@ func (s *state) dialed(now clock.Time, addr string, o outcome) {
 		why = causeRefused
 	}
 	for _, p := range s.peers {
-		if p.Addr == addr && p.ID != o.who && p.link == 0 && p.standing != givenUp {
+		if p.at == addr && p.ID != o.who && p.link == 0 && p.standing != givenUp && !p.unverified() && !s.lingers(now, p) {
 			s.giveUp(now, p, why)
 		}
 	}
 	p := s.peers[o.who]
 	if o.who == 0 || p != nil || !s.admits(o.who) {
-		t.awaited = false
+		t.awaited, s.stirred = false, true
 	}
-	if o.who == s.self.ID || p != nil && p.Addr != addr {
+	if o.who == s.self.ID || p != nil && p.at != addr {
 		t.lost, t.until = false, 0 // another name for a node that is known
 	}
 }

@@ -116,14 +116,13 @@ func (ts *tunnels) hear(op wire.Op, id uint64, body []byte) error {
 
 // drain lets no more tunnels open, and waits for the rest to end, or for ctx.
 func (ts *tunnels) drain(ctx context.Context) {
-	empty := make(chan struct{})
 	ts.mu.Lock()
-	ts.sealed = true
-	if len(ts.open) == 0 {
-		close(empty)
-	} else {
-		ts.empty = empty
+	if ts.sealed = true; len(ts.open) == 0 {
+		ts.mu.Unlock()
+		return
 	}
+	empty := make(chan struct{})
+	ts.empty = empty
 	ts.mu.Unlock()
 	select {
 	case <-empty:

@@ -1,7 +1,6 @@
 package mesh
 
 import (
-	"slices"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -12,6 +11,7 @@ import (
 // lapse well before that.
 type validity struct {
 	lastTick   clock.Time
+	nextTick   clock.Time
 	pauseBound clock.Time // 0.6 FailAfter past lastTick
 	wokeAt     clock.Time // the last tick that found pauseBound lapsed, or 0
 	waking     bool       // some member has yet to answer a ping sent since wokeAt
@@ -19,6 +19,7 @@ type validity struct {
 	quorumBound clock.Time
 	quorumEnd   clock.Time // when the quorum will lapse, or when it did
 	newest      []clock.Time
+	heardOf     map[ID]clock.Time // when a peer was last in contact with each member
 }
 
 // asleep reports a pause that no tick has dealt with yet.
@@ -38,7 +39,7 @@ func (s *state) advance(now clock.Time) (slept time.Duration) {
 	case gap > 2*s.interval():
 		slept = gap - s.interval()
 	}
-	s.lastTick, s.pauseBound = now, now.Add(s.failAfter/5*3)
+	s.lastTick, s.pauseBound = now, now.Add(s.pace/5*3)
 	return slept
 }
 
@@ -48,13 +49,15 @@ func (s *state) pong(id ID, serial uint64, sent clock.Time) {
 		return
 	}
 	p := s.peers[id]
+	// The agreement depends on who is linked, and on whether there is a quorum.
+	s.stirred = s.stirred || !p.proven || s.quorumBound <= sent
 	p.confirmed, p.proven = sent, true
 	s.dirty = s.dirty || p.told != toldSure
 }
 
 func (s *state) revalidate(now clock.Time) {
 	s.waking = s.waking && !s.answeredSince(s.wokeAt)
-	s.quorumBound = s.countQuorum()
+	s.quorumBound = s.countQuorum(s.answered, s.answers)
 	if s.quorumBound > now {
 		s.quorumEnd = s.quorumBound
 	} else {
@@ -73,26 +76,6 @@ func (s *state) answeredSince(t clock.Time) bool {
 	return true
 }
 
-// countQuorum counts from when pings were sent. A peer heard the ping no
-// earlier than that, however long its pong was held up.
-func (s *state) countQuorum() clock.Time {
-	if s.quorum <= 1 {
-		return clock.Never
-	}
-	s.newest = s.newest[:0]
-	for _, p := range s.peers {
-		if p.proven {
-			s.newest = append(s.newest, p.confirmed)
-		}
-	}
-	others := s.quorum - 1
-	if len(s.newest) < others {
-		return 0
-	}
-	slices.Sort(s.newest)
-	return s.newest[len(s.newest)-others].Add(s.failAfter / 8 * 3)
-}
-
 func (s *state) validUntil() clock.Time {
 	if s.waking {
 		return 0
@@ -101,10 +84,12 @@ func (s *state) validUntil() clock.Time {
 }
 
 // noQuorumAt is when callers stop waiting for a missing quorum. A node that
-// was paused has not been able to look for one, so it counts from waking.
+// was paused has not been able to look for one, so it counts from waking. One
+// that is in contact with a quorum through its peers is waiting for relays.
 func (s *state) noQuorumAt(now clock.Time) clock.Time {
 	if s.asleep(now) {
 		return clock.Never
 	}
-	return s.quorumEnd.Add(s.failAfter / 4)
+	relayed := min(s.countQuorum(s.contact, s.contacts), s.quorumEnd.Add(3*s.longest))
+	return max(s.quorumEnd, relayed).Add(s.pace / 4)
 }

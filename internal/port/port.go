@@ -30,7 +30,8 @@ const (
 
 // Port is a TCP listener and a UDP socket on one number.
 type Port struct {
-	addr   netip.AddrPort
+	addr   netip.AddrPort // as advertised at the start
+	name   *name          // nil unless that came from one
 	tcp    net.Listener
 	udp    net.PacketConn
 	links  chan net.Conn
@@ -68,6 +69,9 @@ func Open(ctx context.Context, n network.Network, addr, advertise string) (*Port
 		_ = p.Close()
 		return nil, err
 	}
+	if _, literal := public.IP(); public.Host != "" && !literal {
+		p.name = &name{network: n, want: public, addr: p.addr, foreign: foreign(n, p.addr.Addr())}
+	}
 	p.wg.Go(func() { p.accept(life) })
 	return p, nil
 }
@@ -102,7 +106,7 @@ func remedy(err error) string {
 	return `use an address of this host, or only a port as in ":7946", and put any outside address in Config.Advertise`
 }
 
-// Addr returns the address that peers should dial.
+// Addr returns the address that peers were to dial when the port was opened.
 func (p *Port) Addr() netip.AddrPort { return p.addr }
 
 // Links delivers the streams that are not memberlist's, with nothing consumed

@@ -22,7 +22,7 @@ func setMarks(en *store.Entry, m lease.Marks) { en.SetMarks(uint16(m)) }
 func (r *Range) grant(c *Cache, en *store.Entry, to *Link, now clock.Time) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if to.drained.Load() || c.Store.Get(r.data(), en.Key()) != en || !r.leasable(c, en) {
+	if to.drained.Load() || c.Store.Get(r.data(), en.Key()) != en || !to.Conn.Leasable() || !r.leasable(c, en) {
 		return false
 	}
 	setMarks(en, r.grantor.Grant(marksOf(en), to.mask, now))

@@ -14,6 +14,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/disk"
+	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/proto"
 )
 
@@ -33,8 +34,8 @@ type Config struct {
 // Tick returns the period of the node's timer loops.
 func (c *Config) Tick() time.Duration { return min(c.FailAfter/16, 125*time.Millisecond) }
 
-// LeaseTerm returns how long an answered ping keeps near copies valid.
-func (c *Config) LeaseTerm() time.Duration { return c.FailAfter / 4 }
+// LeaseTerm returns the longest that an answered ping keeps near copies valid.
+func (c *Config) LeaseTerm() time.Duration { return time.Duration(lease.TermOf(c.FailAfter)) }
 
 // Scheduler runs and blocks a node's tasks. No lock is held while one blocks.
 type Scheduler interface {
@@ -71,8 +72,12 @@ type Conn interface {
 	Version() int
 	// Heard returns when a byte last arrived.
 	Heard() clock.Time
-	// Confirmation holds when the newest answered ping was sent.
-	Confirmation() *clock.Cell
+	// Confirmed returns when the newest answered ping was sent.
+	Confirmed() clock.Time
+	// HeldUntil holds when the leases that this node got on the connection end.
+	HeldUntil() *clock.Cell
+	// Leasable reports whether the peer's leases end within this node's LeaseTerm.
+	Leasable() bool
 	// Left reports whether the peer has said goodbye.
 	Left() bool
 	// Released reports whether the peer has given up every lease that it got on
@@ -90,6 +95,8 @@ type Membership interface {
 	HasQuorum() bool
 	// Validity holds the time before which the node may answer from memory.
 	Validity() *clock.Cell
+	// FailAfters returns the shortest and the longest FailAfter of any member.
+	FailAfters() (shortest, longest time.Duration)
 }
 
 // Disk is a node's log on disk. [disk.Dir] describes the methods.

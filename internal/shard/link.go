@@ -19,7 +19,7 @@ type Link struct {
 	Conn   Conn
 	Member proto.Member
 
-	confirmed *clock.Cell
+	heldUntil *clock.Cell
 	mask      lease.Mask
 	drained   atomic.Bool // the peer is slow, and is granted no lease
 	queue     sendQueue
@@ -36,7 +36,7 @@ func (l *Link) Heard() clock.Time { return l.Conn.Heard() }
 
 // Confirmed returns when the newest answered ping was sent. Whatever the peer
 // sent on the ordered lane before it saw that ping has been handled.
-func (l *Link) Confirmed() clock.Time { return l.confirmed.Load() }
+func (l *Link) Confirmed() clock.Time { return l.Conn.Confirmed() }
 
 // Left reports whether the peer has said goodbye.
 func (l *Link) Left() bool { return l.Conn.Left() }

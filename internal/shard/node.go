@@ -103,7 +103,7 @@ func (n *Node) Link(conn Conn, peer proto.Member) *Link {
 			users[i] += int(other.mask >> i & 1)
 		}
 	}
-	l := &Link{Conn: conn, Member: peer, confirmed: conn.Confirmation(), mask: 1 << slices.Index(users[:], slices.Min(users[:]))}
+	l := &Link{Conn: conn, Member: peer, heldUntil: conn.HeldUntil(), mask: 1 << slices.Index(users[:], slices.Min(users[:]))}
 	l.queue.wake, l.queue.hurry = NewNudge(), NewNudge()
 	links = append(slices.Clone(links), l)
 	n.links.Store(&links)

@@ -23,7 +23,7 @@ func (r *Range) Prepare(token uint64, now clock.Time) (report *proto.CopyReport,
 	if r.own.Swapping() {
 		return nil, false
 	}
-	failAfter := r.env.Config.FailAfter
+	_, failAfter := r.env.FailAfters()
 	r.own.Fence(token, now.Add(failAfter*3/2))
 	r.publish()
 	r.holder.RefuseUntil(now.Add(3 * failAfter))

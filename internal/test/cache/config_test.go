@@ -54,7 +54,7 @@ func TestABadConfigNamesTheFieldAndTheRemedy(t *testing.T) {
 		{shoal.Config{Zone: long}, "Zone", "keep it within"},
 		{shoal.Config{Copies: -1}, "Copies", "1 to 16"},
 		{shoal.Config{Copies: 17}, "Copies", "1 to 16"},
-		{shoal.Config{Quorum: -1}, "Quorum", "majority"},
+		{shoal.Config{Quorum: -2}, "Quorum", "Majority"},
 		{shoal.Config{Quorum: 2}, "Quorum", "set Config.Addr"},
 		{shoal.Config{MinReplicas: 1}, "MinReplicas", "set Config.Addr"},
 		{shoal.Config{Addr: local, MinReplicas: 2}, "MinReplicas", "less than Copies"},

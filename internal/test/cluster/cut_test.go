@@ -17,7 +17,7 @@ import (
 // runFive calls test with five nodes, with and without a Quorum.
 func runFive(t *testing.T, test func(t *testing.T, c *cluster)) {
 	t.Helper()
-	for _, quorum := range []int{0, 3} {
+	for _, quorum := range []int{0, 3, shoal.Majority} {
 		t.Run(fmt.Sprint("Quorum ", quorum), func(t *testing.T) {
 			run(t, layout{nodes: 5, config: func(_ int, cfg *shoal.Config) { cfg.Quorum = quorum }}, test)
 		})
@@ -64,10 +64,20 @@ func (c *cluster) requireServing(limit time.Duration) {
 
 func TestCallsSucceedAcrossACut(t *testing.T) {
 	for name, fault := range map[string]func(c *cluster){
-		"both ways":           func(c *cluster) { c.cut(1, 2) },
-		"one way":             func(c *cluster) { c.Net.Cut(c.Host(1), c.Host(2)) },
-		"of the oldest":       func(c *cluster) { c.cut(0, 2) },
-		"from all but one":    func(c *cluster) { c.cut(0, 1, 2, 3) },
+		"both ways":        func(c *cluster) { c.cut(1, 2) },
+		"one way":          func(c *cluster) { c.Net.Cut(c.Host(1), c.Host(2)) },
+		"of the oldest":    func(c *cluster) { c.cut(0, 2) },
+		"from all but one": func(c *cluster) { c.cut(0, 1, 2, 3) },
+		"one way, from all but one": func(c *cluster) {
+			for i := 1; i < 4; i++ {
+				c.Net.Cut(c.Host(0), c.Host(i))
+			}
+		},
+		"one way, to all but one": func(c *cluster) {
+			for i := 1; i < 4; i++ {
+				c.Net.Cut(c.Host(i), c.Host(0))
+			}
+		},
 		"by a firewall's RST": func(c *cluster) { c.Net.Reject(c.Host(0), c.Host(2)) },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -80,7 +90,7 @@ func TestCallsSucceedAcrossACut(t *testing.T) {
 				c.requireAll(want)
 				got := tr.stop()
 				t.Log("the slowest call took", got.slowest)
-				requireOnly(t, got.errs, shoal.ErrNoQuorum, shoal.ErrUnknownOutcome) // from a node that lost its quorum meanwhile
+				assert.Empty(t, got.errs)
 				assert.Empty(t, got.stale)
 				assert.Less(t, got.slowest, 2*failAfter)
 			})

@@ -31,7 +31,7 @@ const (
 )
 
 var (
-	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster"}
+	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster", "majority"}
 	joiners  = []string{"shard", "control"}
 	layered  = slices.Concat([]string{"proto"}, machines, joiners, []string{"engine"})
 )

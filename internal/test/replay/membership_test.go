@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/proto"
 )
 
@@ -35,6 +36,8 @@ type peer struct {
 func (p *process) View() []proto.Member  { return p.view }
 func (p *process) HasQuorum() bool       { return p.time() < p.quorate }
 func (p *process) Validity() *clock.Cell { return &p.valid }
+
+func (p *process) FailAfters() (shortest, longest time.Duration) { return failAfter, failAfter }
 
 func (p *process) peer(other *process) *peer {
 	i := slices.IndexFunc(p.peers, func(q *peer) bool { return q.process == other })
@@ -82,6 +85,7 @@ func (p *process) ping(c *conn) {
 		if !to.p.gone {
 			to.send(func(*conn) {
 				c.confirmed.Store(sent)
+				c.heldUntil.Store(lease.TermOf(failAfter).HeldUntil(sent))
 				p.peer(to.p).confirmed = sent
 				p.revalidate()
 			})

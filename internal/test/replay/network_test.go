@@ -27,6 +27,7 @@ type conn struct {
 
 	heard     clock.Time
 	confirmed clock.Cell
+	heldUntil clock.Cell
 	left      bool
 	closed    bool
 	done      chan struct{}
@@ -162,9 +163,11 @@ func (c *conn) Reset(error) {
 	}
 }
 
-func (c *conn) Heard() clock.Time         { return c.heard }
-func (c *conn) Confirmation() *clock.Cell { return &c.confirmed }
-func (c *conn) Version() int              { return proto.Wire2 }
-func (c *conn) Released() bool            { return c.left }
-func (c *conn) Left() bool                { return c.left }
-func (c *conn) Done() <-chan struct{}     { return c.done }
+func (c *conn) Heard() clock.Time      { return c.heard }
+func (c *conn) Confirmed() clock.Time  { return c.confirmed.Load() }
+func (c *conn) HeldUntil() *clock.Cell { return &c.heldUntil }
+func (c *conn) Leasable() bool         { return true }
+func (c *conn) Version() int           { return proto.Wire2 }
+func (c *conn) Released() bool         { return c.left }
+func (c *conn) Left() bool             { return c.left }
+func (c *conn) Done() <-chan struct{}  { return c.done }
