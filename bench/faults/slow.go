@@ -26,15 +26,15 @@ const (
 // An affliction slows p down until ctx ends.
 type affliction func(ctx context.Context, c *cluster, p *process) error
 
-// stutter stops p for 900 ms of each second.
-func stutter(ctx context.Context, c *cluster, p *process) error {
-	for ctx.Err() == nil {
-		err := steps(func() error { return p.freeze(c.ctx) }, c.wait(900*time.Millisecond), p.thaw, c.wait(100*time.Millisecond))
-		if err != nil {
-			return err
+// stutter stops a process for nine tenths of each period, as a CPU quota would.
+func stutter(period time.Duration) affliction {
+	return func(ctx context.Context, c *cluster, p *process) (err error) {
+		stop := func() error { return p.cmd.Process.Signal(unix.SIGSTOP) }
+		for ctx.Err() == nil && err == nil {
+			err = steps(stop, c.wait(period-period/10), p.thaw, c.wait(period/10))
 		}
+		return err
 	}
-	return nil
 }
 
 // starve has p share one processor with a busy process of some thirty-five times its weight.
