@@ -5,7 +5,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/store"
 )
 
 // Difference is a setting of a cache that a member has declared otherwise than this node.
@@ -45,6 +47,17 @@ func (t *Table[L]) HearCache(from proto.MemberID, id proto.CacheID, n proto.Cach
 		}
 	}
 	return news
+}
+
+// Strictest returns the policy that evicts least, of those with which members have
+// declared a cache.
+func (t *Table[L]) Strictest(id proto.CacheID) (policy evict.Policy) {
+	for _, p := range t.peers {
+		if n := p.caches[id]; n.Declared {
+			policy = store.Stricter(policy, n.Settings.Policy)
+		}
+	}
+	return policy
 }
 
 // Differences compares a cache with each member's, where both have declared it.

@@ -50,7 +50,10 @@ func (c *Controller) Hear(from *shard.Link, op proto.Op, body []byte) {
 	var err error
 	switch op {
 	case proto.OpCache:
-		err = hear(body, func(notice proto.CacheNotice) error { return c.hearCache(from, notice) })
+		err = hear(body, func(notice proto.CacheNotice) error {
+			defer func() { c.Restrain(c.node.Cache(proto.CacheIDOf(notice.Settings.Name))) }()
+			return c.hearCache(from, notice)
+		})
 	case proto.OpCondition:
 		err = hear(body, func(cond proto.Condition) error { return c.hearCondition(from, cond) })
 	case proto.OpClaims:

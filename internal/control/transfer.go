@@ -31,6 +31,7 @@ func (c *Controller) transfer(to *shard.Link, ids []slot.Range) {
 // Then writes stop for one round trip, and reads for another.
 func (c *Controller) transferBatch(to *shard.Link, ids []slot.Range) bool {
 	n, ctx := c.node, c.node.Context()
+	n.SendHeat(to, ids)
 	resume, ok := n.SuspendLeases(ctx, n.Within(c.cfg.FailAfter), nil, ids)
 	defer resume()
 	if !ok || !n.Flush(ctx, n.Within(c.cfg.Timeout), n.Select(ids), nil) {

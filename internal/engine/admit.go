@@ -124,3 +124,9 @@ func MayLoad(err error) bool {
 	return (errors.Is(err, proto.ErrUnavailable) || errors.Is(err, proto.ErrNoQuorum)) &&
 		!errors.Is(err, proto.ErrOverloaded) && !errors.Is(err, errCrowded)
 }
+
+func (c *Cache) noteRead(it *shard.Item) {
+	if it.Value != "" {
+		c.stored.Note(len(it.Value))
+	}
+}

@@ -131,7 +131,11 @@ func (c *Cache) deleteEverywhere(ctx context.Context, op proto.Op, q proto.Delet
 			if todo = slices.DeleteFunc(todo, done); len(todo) == 0 {
 				return nil
 			}
-			if touched, err = touched || a.Touched, a.Status.Err(); call.again(a.Status) {
+			switch touched, err = touched || a.Touched, a.Status.Err(); {
+			case !call.again(a.Status):
+			case len(a.Done) > 0 || a.Removed:
+				err = call.nextStep()
+			default:
 				err = call.pause()
 			}
 		}
@@ -142,6 +146,15 @@ func (c *Cache) deleteEverywhere(ctx context.Context, op proto.Op, q proto.Delet
 			return err
 		}
 	}
+}
+
+// nextStep gives a call that has made progress Timeout again, unless ctx has a deadline.
+func (c *call) nextStep() error {
+	if _, ok := c.ctx.Deadline(); !ok {
+		c.deadline = c.node.Within(c.node.Config.Timeout)
+	}
+	c.backoff = 0
+	return c.pause()
 }
 
 // deleteRound asks the owners of the ranges, all at once, and sums their replies.
@@ -168,7 +181,7 @@ func (c *Cache) deleteRound(call *call, op proto.Op, q proto.DeletePrefixRequest
 		replies[i] = a
 	})
 	for _, a := range replies {
-		sum = proto.DeletePrefixReply{Done: append(sum.Done, a.Done...), Touched: sum.Touched || a.Touched, Status: max(sum.Status, a.Status)}
+		sum = proto.DeletePrefixReply{Done: append(sum.Done, a.Done...), Touched: sum.Touched || a.Touched, Status: max(sum.Status, a.Status), Removed: sum.Removed || a.Removed}
 	}
 	return sum
 }

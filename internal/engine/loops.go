@@ -56,6 +56,7 @@ func (e *Engine) upkeep() func() {
 			if dir := e.dir.Load(); dir != nil {
 				dir.SetLive(n.SnapshotSize())
 			}
+			e.control.Restrain(n.Caches()...)
 			n.Tidy()
 			e.checkBudgets() // a peer may have told of a cache
 		}

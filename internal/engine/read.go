@@ -99,12 +99,6 @@ func (c *Cache) read(call *call, id slot.Range, key string, mode proto.ReadMode)
 	}
 }
 
-func (c *Cache) noteRead(it *shard.Item) {
-	if it.Value != "" {
-		c.stored.Note(len(it.Value))
-	}
-}
-
 func (c *Cache) readAlone(call *call, l *shard.Link, a *shard.Asking) (shard.Item, bool) {
 	var buf [128]byte
 	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpRead, a.Append(c.Local.ID.Append(buf[:0])), "")

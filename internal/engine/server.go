@@ -89,7 +89,7 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 		h.serveRecords(body, reply)
 	case proto.OpRevoke:
 		h.serveRevoke(body, reply)
-	case proto.OpRevokeRanges:
+	case proto.OpRevokeRanges, proto.OpRangeHeat:
 		n.Hear(h.link, op, body)
 		reply.Send(nil, "")
 	case proto.OpReserve:

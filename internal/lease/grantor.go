@@ -55,6 +55,13 @@ func (g *Grantor) Evicted(key proto.Key, holders Mask, lapsesAt clock.Time) {
 	g.tombstones[key.Clone()] = tombstone{holders, lapsesAt}
 }
 
+// Released notes that the holders of the entry that Evicted was told of have given it up.
+func (g *Grantor) Released(key proto.Key, lapsesAt clock.Time) {
+	if g.tombstones[key].until == lapsesAt {
+		delete(g.tombstones, key)
+	}
+}
+
 // Revoked notes that nobody holds key any more, and returns its entry's new marks.
 func (g *Grantor) Revoked(key proto.Key, m Marks) Marks {
 	delete(g.tombstones, key)

@@ -27,6 +27,8 @@ type PrefixDelete struct {
 	// go. Prefix.Cache is then its TagSpace, so a node of version 1, which holds no
 	// tags, counts the write as the others do and removes nothing.
 	Tagged CacheID `msgpack:"Tagged,omitempty"`
+	// Left, if set, is one more than the number of the cache's entries that the owner then had.
+	Left int `msgpack:"Left,omitempty"`
 }
 
 // Head is all of a copy but its entries.

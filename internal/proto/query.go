@@ -34,9 +34,10 @@ type DeletePrefixRequest struct {
 
 // DeletePrefixReply says how far an owner got.
 type DeletePrefixReply struct {
-	Done    []slot.Range `msgpack:"Done"`    // cleared on every copy
-	Touched bool         `msgpack:"Touched"` // something may have been removed
-	Status  Status       `msgpack:"Status"`  // why the rest were not, if asking again will not help
+	Done    []slot.Range `msgpack:"Done"`              // cleared on every copy
+	Touched bool         `msgpack:"Touched"`           // something may have been removed
+	Status  Status       `msgpack:"Status"`            // why the rest were not, if asking again will not help
+	Removed bool         `msgpack:"Removed,omitempty"` // some entry was, so asking again gets further
 }
 
 // StatsRequest is the body of OpStats. The reply is a stats.Node.

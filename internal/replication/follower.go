@@ -71,6 +71,9 @@ func (f *Follower[L]) Stage(from L, rec *proto.Record, own *ownership.State, lim
 	return kept, due
 }
 
+// Staging reports whether Stage keeps records back.
+func (f *Follower[L]) Staging() bool { return f.stage != nil }
+
 // BeginSnapshot notes that the leader has begun to replace the copy.
 func (f *Follower[L]) BeginSnapshot() { *f = Follower[L]{leader: f.leader, fed: f.fed} }
 

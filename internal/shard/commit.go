@@ -70,7 +70,10 @@ func (r *Range) unlatch(keys ...string) {
 // unblock waits for the peers that st says stand in the way of edits. The caller
 // holds the keys' latches, and no range's lock.
 func (n *Node) unblock(ctx context.Context, deadline clock.Time, r *Range, st proto.Status, edits []edit) proto.Status {
-	if st == needsCredit {
+	switch st {
+	case needsRoom: // the next attempt waits for it
+		return proto.OK
+	case needsCredit:
 		return n.findCredit(ctx, deadline, edits)
 	}
 	for i := range edits {

@@ -24,6 +24,7 @@ type deletion struct {
 	busy   []Write    // a function may have read these, or a peer holds a copy
 	unsure lease.Mask // these may not have heard yet that an entry was evicted
 	failed bool       // one of the busy entries may be left
+	work   int        // entries looked at
 	reply  proto.DeletePrefixReply
 }
 
@@ -68,17 +69,24 @@ func (n *Node) newDeletion(ctx context.Context, c *Cache, q proto.DeletePrefixRe
 	return d
 }
 
+// run takes one step: the first ranges, or as much of one as there is time for. The
+// caller asks again for the rest, so the replicas get their notes a few at a time.
 func (d *deletion) run(q proto.DeletePrefixRequest) proto.DeletePrefixReply {
-	const maxBusy = 1024
-	n, ranges := d.node, make([]swept, len(q.Ranges))
-	for i, id := range q.Ranges {
-		if ranges[i].Range = n.Range(id); d.ctx.Err() == nil && ranges[i].throttle(d.ctx, d.deadline) {
-			d.sweep(&ranges[i])
+	const maxBusy, maxWork = 1024, 64 << 10
+	n, ranges := d.node, make([]swept, 0, len(q.Ranges))
+	enough := n.Within(q.Allowed / 4)
+	for _, id := range q.Ranges {
+		if d.work >= maxWork || d.work > 0 && n.Clock.Now() > enough {
+			break
 		}
-		if len(d.busy) >= maxBusy || i == len(ranges)-1 {
+		if ranges = append(ranges, swept{Range: n.Range(id)}); d.ctx.Err() == nil && n.Range(id).throttle(d.ctx, d.deadline) {
+			d.sweep(&ranges[len(ranges)-1])
+		}
+		if len(d.busy) >= maxBusy {
 			d.removeBusy()
 		}
 	}
+	d.removeBusy()
 	// A revocation of no range comes after the notices of eviction, so its answer vouches for them.
 	if d.failed || d.unsure != 0 && !n.revoke(d.ctx, d.deadline, d.unsure, proto.OpRevokeRanges, d.cache.ID.Append(nil)) {
 		return d.reply
@@ -88,7 +96,7 @@ func (d *deletion) run(q proto.DeletePrefixRequest) proto.DeletePrefixReply {
 			d.note(&ranges[i], q.Replicas&(proto.InSync|proto.MaxReplicas))
 		}
 	}
-	for i, id := range q.Ranges {
+	for i, id := range q.Ranges[:len(ranges)] {
 		switch st := ranges[i].confirm(d.ctx, d.deadline, ranges[i].status, ranges[i].ack); st {
 		case proto.OK:
 			d.reply.Done = append(d.reply.Done, id)
@@ -122,7 +130,9 @@ func (d *deletion) sweep(r *swept) {
 		return
 	}
 
-	d.reply.Touched = true
+	if d.reply.Touched = true; d.tag == nil {
+		d.work += c.Store.Len(r.data())
+	}
 	proceed := func() bool {
 		if now = d.node.Clock.Now(); d.tag != nil && r.grantor.HasTombstones() {
 			d.unsure |= r.grantor.Any()
@@ -130,10 +140,11 @@ func (d *deletion) sweep(r *swept) {
 		return d.proceeds(r, now)
 	}
 	if !r.sweepSelection(d.selection, proceed, func(en *store.Entry) {
-		if r.latches.held(en.Key()) || d.tag != nil && r.holdersOf(c.Key(en.Key()), en, now) != 0 {
+		if d.work++; r.latches.held(en.Key()) || d.tag != nil && r.holdersOf(c.Key(en.Key()), en, now) != 0 {
 			d.busy = append(d.busy, Write{Mutation: proto.Mutation{Kind: proto.Remove, Key: en.Key()}, Cache: c, ifTagged: d.tag})
 		} else {
 			r.remove(c, en, now)
+			d.reply.Removed = d.reply.Removed || en.Version() < uint64(r.below)
 		}
 	}) {
 		r.status = proto.Retry
@@ -159,7 +170,7 @@ func (d *deletion) note(r *swept, replicas int) {
 	}
 	if d.tag == nil || !d.node.Config.Lone { // a lone node has no other copy, and a small tag should cost it little
 		what := d.what
-		what.Below = r.below
+		what.Below, what.Left = r.below, d.cache.Store.Len(r.data())+1
 		r.appendNote(proto.Note{Prefix: &what}, now)
 	}
 	r.ack = r.ackFor(replicas, true)

@@ -40,21 +40,20 @@ func (n *Node) Delivered(id slot.Range, d *proto.Delivery) {
 
 // forgetReceipts drops those that are old, and younger ones while they take too much room.
 func (n *Node) forgetReceipts(now clock.Time) {
-	for keep := max(30*time.Second, 8*n.Config.FailAfter); ; keep /= 2 {
+	longest := max(30*time.Second, 8*n.Config.FailAfter)
+	for keep := longest; ; keep /= 2 {
 		var total int64
 		for r := range n.Ranges {
 			r.mu.Lock()
+			if keep == longest {
+				r.lanes.Trim()
+			}
 			r.log.Receipts.Forget(now - clock.Time(keep))
 			total += r.log.Receipts.Bytes()
 			r.mu.Unlock()
 		}
 		if n.Totals.receipts.Store(total); total <= n.receiptLimit()*3/4 || keep < n.Config.Tick() {
-			break
+			return
 		}
-	}
-	for r := range n.Ranges {
-		r.mu.Lock()
-		r.lanes.Trim()
-		r.mu.Unlock()
 	}
 }

@@ -66,8 +66,10 @@ func release(edits []edit) {
 
 // withRoom calls step under the lock until it no longer says needsRoom, and evicts
 // in between, with no lock held. If that fails it also returns the index of the edit
-// that did not fit, and otherwise -1. The caller does not hold the lock.
-func (r *Range) withRoom(edits []edit, now clock.Time, step func(now clock.Time) proto.Status) (_ proto.Status, unfit int) {
+// that did not fit, and otherwise -1. Unless it is patient it returns needsRoom
+// rather than take long, as a link's reader and an executor must. The caller does
+// not hold the lock.
+func (r *Range) withRoom(edits []edit, patient bool, now clock.Time, step func(now clock.Time) proto.Status) (_ proto.Status, unfit int) {
 	for ; ; now = r.env.Clock.Now() {
 		r.mu.Lock()
 		st := step(now)
@@ -75,7 +77,7 @@ func (r *Range) withRoom(edits []edit, now clock.Time, step func(now clock.Time)
 		if st != needsRoom {
 			return st, -1
 		}
-		if st, unfit := r.makeRoom(edits); st != proto.OK {
+		if st, unfit := r.makeRoom(edits, patient); st != proto.OK {
 			return st, unfit
 		}
 	}
@@ -83,7 +85,7 @@ func (r *Range) withRoom(edits []edit, now clock.Time, step func(now clock.Time)
 
 // makeRoom reserves each cache's room in one piece, since a writer that waited for
 // more while holding some could be waiting for itself.
-func (r *Range) makeRoom(edits []edit) (_ proto.Status, unfit int) {
+func (r *Range) makeRoom(edits []edit, patient bool) (_ proto.Status, unfit int) {
 	for i := range edits {
 		ed := &edits[i]
 		ed.releaseRoom()
@@ -102,7 +104,11 @@ func (r *Range) makeRoom(edits []edit) (_ proto.Status, unfit int) {
 				sum = sum.Plus(rest[j].lacks)
 			}
 		}
-		if err := c.Store.Reserve(sum); errors.Is(err, store.ErrTooLarge) {
+		if !patient {
+			if !c.Store.ReserveSoon(sum) {
+				return needsRoom, -1
+			}
+		} else if err := c.Store.Reserve(sum); errors.Is(err, store.ErrTooLarge) {
 			return proto.TooLarge, i
 		} else if err != nil {
 			return proto.Full, i

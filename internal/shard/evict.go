@@ -1,11 +1,19 @@
 package shard
 
 import (
+	"maps"
+	"slices"
+
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/ownership"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/store"
 )
+
+// An entry that has been evicted must not come back while no node fails. So an owner
+// evicts only what it can log, a replica's evictions end up in the log as well, and an
+// evicted key is no miss until its near copies have gone.
 
 // evictor is a cache as its store's eviction policy sees it.
 type evictor struct {
@@ -30,38 +38,67 @@ func (n *Node) Evict(c *Cache, p store.Part, en *store.Entry) bool {
 	}
 	if p.IsNear() {
 		c.Store.Remove(p, en.Key())
-	} else {
-		r.evict(c, en)
+		return true
 	}
-	return true
+	return r.evict(c, en)
 }
 
-func (r *Range) evict(c *Cache, en *store.Entry) {
+// evict removes an entry, unless the log is standing still for a transfer.
+func (r *Range) evict(c *Cache, en *store.Entry) bool {
 	e, key := r.env, c.Key(en.Key())
 	now, owner := e.Clock.Now(), r.own.Role() == ownership.Owner
-	if holders := r.holdersOf(key, en, now); owner && holders != 0 {
-		e.tell(holders, proto.OpRevoke, proto.Revoke{Key: key}.Append(nil))
-		r.grantor.Evicted(key, holders, e.Within(e.Config.LeaseTerm()))
-	}
 	switch {
-	case en.Gone(now): // the replicas' entries expire by themselves
+	case en.Gone(now): // the other copies expire by themselves
 		c.Store.Remove(r.data(), key.Name)
 		c.Meter.Count(meter.Expiry)
-		return
-	case owner && !r.own.WritesPaused():
+		return true
+	case owner && r.own.WritesPaused():
+		return false
+	case owner:
+		r.revokeEvicted(c, en, now)
 		r.remove(c, en, now)
 	default:
-		// The log is standing still for a transfer, or is not this node's.
 		c.Store.Remove(r.data(), key.Name)
-		change := proto.Change{Key: key.Clone()}
-		if e.save(&proto.Record{Kind: proto.RecordEvict, Range: r.id, Offset: r.log.Offset(), First: change}); owner {
-			r.unlogged = append(r.unlogged, change)
-		}
+		e.save(&proto.Record{Kind: proto.RecordEvict, Range: r.id, Offset: r.log.Offset(), First: proto.Change{Key: key}})
 		if leader := r.follower.Leader(); leader != nil {
-			leader.notify(proto.OpEvicted, proto.Evicted{Key: key, Version: en.Version()}.Append(nil))
+			if r.unlogged == nil {
+				r.unlogged = map[proto.Key]uint64{}
+			}
+			r.unlogged[key.Clone()] = en.Version()
+			leader.Conn.Offer(proto.OpEvicted, proto.Evicted{Key: key, Version: en.Version()}.Append(nil), "")
 		}
 	}
 	c.Meter.Count(meter.Eviction)
+	return true
+}
+
+// eviction is the revocation of an entry that is being evicted, which cannot wait for it.
+type eviction struct {
+	revocation
+	r        *Range
+	cache    *Cache
+	key      proto.Key
+	lapsesAt clock.Time
+}
+
+func (r *Range) revokeEvicted(c *Cache, en *store.Entry, now clock.Time) {
+	holders := r.holdersOf(c.Key(en.Key()), en, now)
+	if holders == 0 {
+		return
+	}
+	v := &eviction{revocation: revocation{env: r.env, mu: &r.mu}, r: r, cache: c, key: c.Key(en.Key()).Clone(), lapsesAt: r.env.Within(r.env.Config.LeaseTerm())}
+	if v.send(holders, proto.OpRevoke, proto.Revoke{Key: v.key}.Append(nil)); !v.state.Over() {
+		c.evicting.Add(1)
+		r.grantor.Evicted(v.key, holders, v.lapsesAt)
+		v.held = append(v.firstHeld[:0], v)
+	}
+}
+
+func (v *eviction) resume() {
+	v.r.mu.Lock()
+	defer v.r.mu.Unlock()
+	v.r.grantor.Released(v.key, v.lapsesAt)
+	v.cache.evicting.Add(-1)
 }
 
 // hearEvicted evicts an entry that a replica has had to evict, so that every entry
@@ -75,7 +112,33 @@ func (n *Node) hearEvicted(in *proto.Reader) {
 	r := n.rangeOf(gone.Key.Name)
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if en := c.Store.Get(r.data(), gone.Key.Name); r.own.Role() == ownership.Owner && en != nil && en.Version() == gone.Version && !c.Store.Pinned(en) {
+	switch en := c.Store.Get(r.data(), gone.Key.Name); {
+	case r.own.Role() != ownership.Owner || r.own.WritesPaused():
+	case en == nil: // the replica waits for a record of the key
+		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: gone.Key}}, n.Clock.Now())
+	case en.Version() == gone.Version && !c.Store.Pinned(en):
 		r.evict(c, en)
+	}
+}
+
+// logEvictions logs what this node evicted as a replica, or reminds the owner to.
+func (r *Range) logEvictions(now clock.Time) {
+	if len(r.unlogged) == 0 {
+		r.unlogged = nil
+		return
+	}
+	leader := r.follower.Leader()
+	if leader != nil && now < r.remindAt {
+		return
+	}
+	r.remindAt = now.Add(r.env.Config.Tick())
+	for _, key := range slices.SortedFunc(maps.Keys(r.unlogged), proto.Key.Compare) {
+		if r.own.Role() == ownership.Owner && !r.own.WritesPaused() {
+			if delete(r.unlogged, key); r.env.Cache(key.Cache).Store.Get(r.data(), key.Name) == nil {
+				r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: key}}, now)
+			}
+		} else if leader == nil || !leader.Conn.Offer(proto.OpEvicted, proto.Evicted{Key: key, Version: r.unlogged[key]}.Append(nil), "") {
+			return
+		}
 	}
 }

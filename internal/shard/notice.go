@@ -20,6 +20,8 @@ func (n *Node) Hear(from *Link, op proto.Op, body []byte) {
 		n.hearPush(from, &in)
 	case proto.OpEvicted:
 		n.hearEvicted(&in)
+	case proto.OpRangeHeat:
+		n.hearRangeHeat(&in)
 	case proto.OpHeat:
 		n.hearHeat(&in)
 	case proto.OpLoadEnded:

@@ -32,7 +32,7 @@ func (n *Node) Restore(d Disk, replay func(apply func(record []byte) error) (dam
 			return proto.ErrMalformed
 		}
 		if rec.Kind != proto.RecordCache {
-			n.Range(rec.Range).applyRecord(nil, &rec, now)
+			n.Range(rec.Range).applyRecord(nil, &rec, true, now)
 			return nil
 		}
 		if err := n.Adopt(proto.CacheNotice{Settings: *rec.Note.Cache, Declared: true}); err != nil {

@@ -30,7 +30,6 @@ type Range struct {
 	own     ownership.State
 
 	// As owner, besides leader.
-	unlogged    []proto.Change // evictions made while writes were paused
 	latches     latches[string]
 	grantor     lease.Grantor
 	revocations []*pendingRevocation
@@ -38,14 +37,14 @@ type Range struct {
 
 	// As replica.
 	follower replication.Follower[*Link]
-	probedAt clock.Time // when it last agreed to follow
+	probedAt clock.Time           // when it last agreed to follow
+	unlogged map[proto.Key]uint64 // versions that it has evicted, until the log has a record of their keys
+	remindAt clock.Time           // when to tell the owner of those again
 
 	// As a caller of another owner.
 	holder  lease.Holder
 	lanes   replication.Lanes
 	updates latches[proto.Key] // this process's calls to Update
-
-	_ [56]byte
 }
 
 // ID returns the range's number.
@@ -84,7 +83,7 @@ func (r *Range) become(role ownership.Role, leader *Link) {
 		r.leader.Resign()
 		r.account()
 		r.env.loadsEnded(r.loads.EndAll(nil)...)
-		r.loads, r.unlogged, r.copies = loading.Table{}, nil, 0
+		r.loads, r.copies = loading.Table{}, 0
 	}
 	r.own.Become(role)
 	r.follower.Follow(leader)
@@ -104,6 +103,7 @@ func (r *Range) discard() {
 		c.Store.Clear(r.data())
 	}
 	r.log.Reset()
+	r.unlogged = nil
 	r.env.save(&proto.Record{Kind: proto.RecordDrop, Range: r.id})
 }
 

@@ -141,6 +141,9 @@ func (n *Node) lookup(c *Cache, id slot.Range, key string, mode proto.ReadMode) 
 		en, access = c.Store.Get(store.Data(id), key), word.Load()
 		mu.Unlock()
 	}
+	if en == nil && c.evicting.Load() != 0 && n.ranges[id].lingers(c, key) {
+		return nil, 0, false
+	}
 	now = n.Clock.Now()
 	if en != nil && mode&proto.ReadNoValue == 0 {
 		c.Store.Touch(en, now)
@@ -223,4 +226,12 @@ func (n *Node) appendItem(b []byte, c *Cache, to *Link, q proto.Read) (_ []byte,
 		it.Value = ""
 	}
 	return it.AppendHead(append(b, byte(proto.OK))), it.Value
+}
+
+// lingers reports whether a near copy may still serve a key that has no entry. It
+// takes the lock.
+func (r *Range) lingers(c *Cache, key string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.grantor.Holders(c.Key(key), 0) != 0
 }

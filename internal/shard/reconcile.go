@@ -38,8 +38,9 @@ func (r *Range) Reconcile(pass *cluster.Reconcile[*Link], now clock.Time) (dirty
 			r.discard()
 		}
 	}
+	r.logEvictions(now)
 	dirtyKeys, _, _ = r.log.DirtyKeys()
-	return dirtyKeys, tombstones || loads || full
+	return dirtyKeys, r.unlogged != nil || tombstones || loads || full
 }
 
 // Claim fills c with this node's claim to the range, reusing its slice.

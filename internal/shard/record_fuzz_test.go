@@ -70,14 +70,14 @@ func FuzzRecords(f *testing.F) {
 
 	f.Fuzz(func(t *testing.T, data []byte, shift int64) {
 		r, now := n.Range(begin.Range), n.Clock.Now()
-		require.Equal(t, proto.OK, r.applyRecord(nil, &begin, now))
+		require.Equal(t, proto.OK, r.applyRecord(nil, &begin, true, now))
 		var rec proto.Record
 		for in := proto.NewReader(data); in.More() && n.records.Read(&in, &rec, shift) == nil; {
 			if rec.Kind != proto.RecordCache {
-				r.applyRecord(nil, &rec, now)
+				r.applyRecord(nil, &rec, true, now)
 			}
 		}
-		r.applyRecord(nil, &proto.Record{Kind: proto.RecordDrop}, now)
+		r.applyRecord(nil, &proto.Record{Kind: proto.RecordDrop}, true, now)
 		for _, c := range n.Caches() {
 			require.Zero(t, c.Store.Usage().Entries)
 		}

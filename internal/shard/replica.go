@@ -77,12 +77,12 @@ func (n *Node) NewBatch(owner *Link, body []byte) (b Batch, records []byte) {
 	return b, in.Rest()
 }
 
-// Apply applies records. On a link's reader it stops at the first whose work grows
-// with its range, and returns the rest, for a task that may take long.
+// Apply applies records. On a link's reader it stops at the first that must wait for
+// room or whose work grows with its range, and returns the rest, for a task that may take long.
 func (b *Batch) Apply(records []byte, onReader bool) (rest []byte) {
-	var window [16]proto.Record
+	var w window
 	for len(records) > 0 {
-		read, rest, err := b.readAhead(records, window[:], onReader)
+		read, rest, err := b.readAhead(records, &w, onReader)
 		if err != nil {
 			b.Reply = nil
 			return nil
@@ -96,7 +96,9 @@ func (b *Batch) Apply(records []byte, onReader bool) (rest []byte) {
 			if *rejected&bit != 0 {
 				continue
 			}
-			if st := b.node.ranges[rec.Range].receive(b.owner, rec, b.arrived); st != proto.OK {
+			if st := b.node.ranges[rec.Range].receive(b.owner, rec, !onReader, b.arrived); st == needsRoom {
+				return w.from[i]
+			} else if st != proto.OK {
 				*rejected, b.Reply = *rejected|bit, proto.Rejection{Range: rec.Range, Status: st}.Append(b.Reply)
 			}
 		}
@@ -104,9 +106,15 @@ func (b *Batch) Apply(records []byte, onReader bool) (rest []byte) {
 	return nil
 }
 
+// window is the records that have been read ahead, each with the batch from its start.
+type window struct {
+	records [16]proto.Record
+	from    [16][]byte
+}
+
 // readAhead decodes several records, and starts to fetch what they will replace.
-func (b *Batch) readAhead(records []byte, window []proto.Record, onReader bool) (_ []proto.Record, rest []byte, _ error) {
-	n, i := b.node, 0
+func (b *Batch) readAhead(records []byte, w *window, onReader bool) (_ []proto.Record, rest []byte, _ error) {
+	n, window, i := b.node, w.records[:], 0
 	for ; i < len(window) && len(records) > 0; i++ {
 		in, rec := proto.NewReader(records), &window[i]
 		if n.records.Read(&in, rec, -int64(b.arrived)) != nil || rec.Kind >= proto.RecordDrop {
@@ -115,7 +123,7 @@ func (b *Batch) readAhead(records []byte, window []proto.Record, onReader bool) 
 		if onReader && (rec.Kind == proto.RecordEnd || rec.Note != nil && (rec.Note.Purged != nil || rec.Note.Prefix != nil)) {
 			break
 		}
-		records = in.Rest()
+		w.from[i], records = records, in.Rest()
 		if c := n.Cache(rec.First.Key.Cache); c != nil {
 			n.prefetch(c, store.Data(rec.Range), rec.First.Key.Name)
 		}
@@ -129,21 +137,25 @@ func (b *Batch) readAhead(records []byte, window []proto.Record, onReader bool) 
 }
 
 // receive applies a record from the range's leader, or stages it. It takes the lock.
-func (r *Range) receive(from *Link, rec *proto.Record, now clock.Time) proto.Status {
+func (r *Range) receive(from *Link, rec *proto.Record, patient bool, now clock.Time) proto.Status {
 	r.mu.Lock()
+	if !patient && r.follower.Staging() { // any record may be the one that has the stage applied
+		r.mu.Unlock()
+		return needsRoom
+	}
 	staged, due := r.follower.Stage(from, rec, &r.own, r.env.Totals.stageLimit.Load())
 	if due != nil {
 		r.own.SetSwapping(true)
 	}
 	if r.mu.Unlock(); !staged {
-		return r.applyRecord(from, rec, now)
+		return r.applyRecord(from, rec, patient, now)
 	}
 	if due == nil {
 		return proto.OK
 	}
 	st, records := proto.OK, due.Records()
 	for i := 0; i < len(records) && st == proto.OK; i++ {
-		st = r.applyRecord(from, &records[i], now)
+		st = r.applyRecord(from, &records[i], true, now)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -153,7 +165,7 @@ func (r *Range) receive(from *Link, rec *proto.Record, now clock.Time) proto.Sta
 
 // applyRecord applies a record from the range's leader, or from disk if from is
 // nil. It takes the lock.
-func (r *Range) applyRecord(from *Link, rec *proto.Record, now clock.Time) proto.Status {
+func (r *Range) applyRecord(from *Link, rec *proto.Record, patient bool, now clock.Time) proto.Status {
 	if rec.Kind == proto.RecordNote {
 		r.applyRemovals(from, rec)
 	}
@@ -167,7 +179,7 @@ func (r *Range) applyRecord(from *Link, rec *proto.Record, now clock.Time) proto
 	}
 	defer release(edits)
 	for {
-		st, unfit := r.withRoom(edits, now, func(now clock.Time) proto.Status { return r.installRecord(from, rec, edits, now) })
+		st, unfit := r.withRoom(edits, patient, now, func(now clock.Time) proto.Status { return r.installRecord(from, rec, edits, now) })
 		switch {
 		case unfit < 0:
 			return st
@@ -210,6 +222,9 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 		}
 	}
 	r.install(edits, version)
+	for i := 0; i < len(edits) && len(r.unlogged) > 0; i++ {
+		delete(r.unlogged, edits[i].Key)
+	}
 	switch rec.Kind {
 	case proto.RecordBegin:
 		follower := r.follower
@@ -251,11 +266,20 @@ func (r *Range) applyRemovals(from *Link, rec *proto.Record) {
 	if del == nil {
 		return
 	}
-	if c := r.env.Cache(cmp.Or(del.Tagged, proto.CacheID(del.Prefix.Cache))); c != nil {
+	if c := r.env.Cache(cmp.Or(del.Tagged, proto.CacheID(del.Prefix.Cache))); c != nil && (from == nil || !r.holdsOnly(c, del.Left-1)) {
 		r.sweepSelection(selectionOf(c, del), follows, func(en *store.Entry) {
 			if en.Version() < uint64(del.Below) {
 				c.Store.Remove(r.data(), en.Key())
 			}
 		})
 	}
+}
+
+// holdsOnly reports whether the copy is large, and has no entry of a cache besides the
+// given number that its owner has. A sweep of it would hold up the leader's link for
+// nothing. It takes the lock.
+func (r *Range) holdsOnly(c *Cache, entries int) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return entries > 16*scanStep && c.Store.Len(r.data()) == entries && len(r.unlogged) == 0 && r.own.Complete()
 }

@@ -286,9 +286,15 @@ func (s *sender) send() (took time.Duration, err error) {
 		j := in.Rejection()
 		s.lead(j.Range, now, func(r *Range) { r.leader.Rejected(l.Peer(), l, j.Status, now.Add(5*n.Config.FailAfter)) })
 	}
+	var copied []slot.Range
 	for _, p := range s.parts {
 		s.lead(p.id, now, func(r *Range) { r.leader.Acked(p.progress, p.upTo, p.ends) })
-		changed = changed || p.ends
+		if p.ends {
+			copied = append(copied, p.id)
+		}
+	}
+	if changed = changed || copied != nil; copied != nil {
+		n.Go(func() { n.SendHeat(l, copied) })
 	}
 	s.parts = slices.Delete(s.parts, 0, len(s.parts))
 	n.Totals.LastAck.Store(now)

@@ -52,10 +52,6 @@ func (r *Range) Resume(to *Link, generation uint64, inDoubt bool) {
 	case r.own.Offered() && inDoubt:
 		r.become(ownership.Replica, to)
 	default:
-		for _, change := range r.unlogged {
-			r.append(&proto.Record{Kind: proto.RecordEvict, First: change}, r.env.Clock.Now())
-		}
-		r.unlogged = nil
 		r.own.ResumeWrites()
 		r.publish()
 	}
@@ -79,6 +75,7 @@ func (r *Range) Accept(from *Link, t *proto.Transfer, table *cluster.Table[*Link
 	r.lead(t.Followers, table)
 	r.append(&proto.Record{Kind: proto.RecordNote, Offset: replicate.FirstOf(t.Offset.Epoch() + 1), Note: &proto.Note{}}, now)
 	r.loads.Inherit(t.Loads, now)
+	r.logEvictions(now)
 	return true
 }
 

@@ -170,14 +170,14 @@ func (tx *Tx) Commit(returned proto.Status, result string, now clock.Time) bool 
 	} else if tx.overBudget() {
 		tx.edits, tx.returned, tx.result = nil, proto.TooLarge, ""
 	}
-	tx.tryCommit(now)
+	tx.tryCommit(false, now)
 	return !waits(tx.committed) && tx.ack == ack{} && tx.parkFor == 0
 }
 
 // tryCommit releases the latches, unless the commit has to wait.
-func (tx *Tx) tryCommit(now clock.Time) {
+func (tx *Tx) tryCommit(patient bool, now clock.Time) {
 	r := tx.r
-	st, unfit := r.withRoom(tx.edits, now, func(now clock.Time) proto.Status {
+	st, unfit := r.withRoom(tx.edits, patient, now, func(now clock.Time) proto.Status {
 		st := proto.OK
 		if r.own.Generation() != tx.generation || !r.writable(now) {
 			st = proto.Retry
@@ -231,7 +231,7 @@ func (tx *Tx) Finish(ctx context.Context, deadline clock.Time) {
 	n, r := tx.node, tx.r
 	for waits(tx.committed) {
 		if tx.committed = n.unblock(ctx, deadline, r, tx.committed, tx.edits); tx.committed == proto.OK {
-			tx.tryCommit(n.Clock.Now())
+			tx.tryCommit(true, n.Clock.Now())
 		} else {
 			release(tx.edits)
 			tx.Withdraw()

@@ -54,7 +54,7 @@ func (n *Node) Prefetch(c *Cache, id slot.Range, m *proto.Mutation) {
 }
 
 // TryApply applies a Prompt write, evicting if it must. It reports false if the
-// write has to wait for its key or for a peer.
+// write has to wait for its key, for room or for a peer.
 func (n *Node) TryApply(id slot.Range, w *Write) bool {
 	n.tryApply(&n.ranges[id], w, false)
 	return !waits(w.Result.Status)
@@ -69,7 +69,7 @@ func (n *Node) tryApply(r *Range, w *Write, hasLatch bool) {
 			ed.build(&w.Mutation, w.Value, nil, now) // the usual entry is made once, outside the lock
 		}
 	}
-	w.Result.Status, _ = r.withRoom(w.edits[:], now, func(now clock.Time) proto.Status { return n.apply(r, w, hasLatch, now) })
+	w.Result.Status, _ = r.withRoom(w.edits[:], hasLatch, now, func(now clock.Time) proto.Status { return n.apply(r, w, hasLatch, now) })
 	release(w.edits[:])
 }
 

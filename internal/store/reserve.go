@@ -25,6 +25,17 @@ const (
 	courtesy = 50 * time.Millisecond
 )
 
+// ReserveSoon reserves need if that takes little eviction and no waiting. The caller
+// holds no range's lock.
+func (s *Store) ReserveSoon(need Room) bool {
+	const little = 64 << 10
+	return s.TryReserve(need) || need.Bytes <= little && s.reserveByRace(need)
+}
+
+func (s *Store) reserveByRace(need Room) bool {
+	return need.Bytes <= s.budget().Bytes/largeShare && s.attainable(need) && s.race(need, func() Room { return s.evictOne(search{}) })
+}
+
 // Reserve reserves need, evicting as it must, expired entries first. The caller
 // holds no range's lock. If the room is held by other reservations, Reserve waits
 // a few seconds at most for them to be used or released; so a caller that finds
@@ -33,11 +44,10 @@ func (s *Store) Reserve(need Room) error {
 	if s.TryReserve(need) {
 		return nil
 	}
-	b := s.budget()
-	if !b.Covers(need) {
+	if !s.budget().Covers(need) {
 		return ErrTooLarge
 	}
-	if need.Bytes <= b.Bytes/largeShare && s.attainable(need) && s.race(need, func() Room { return s.evictOne(search{}) }) {
+	if s.reserveByRace(need) {
 		return nil
 	}
 	if !s.awaitTurn() {

@@ -66,9 +66,10 @@ type Store struct {
 	replica tally
 	lasting tally // entries with no deadline, near copies aside
 
-	demand atomic.Pointer[demand] // nil until a key is wanted
-	reaper reaper
-	hands  hands
+	demand   atomic.Pointer[demand] // nil until a key is wanted
+	policies policies
+	reaper   reaper
+	hands    hands
 }
 
 // table is a part's accounts. The range's lock guards what is not atomic.
@@ -100,7 +101,7 @@ func New(l Limits, c clock.Clock, h Host) *Store {
 func (s *Store) Configure(l Limits) {
 	s.limit.bytes.Store(max(l.MaxBytes, 0))
 	s.limit.entries.Store(int64(max(l.MaxEntries, 0)))
-	s.chooser.SetPolicy(l.Policy)
+	s.setPolicy(l.Policy)
 }
 
 // Get returns key's entry, expired or not, or nil. It takes no lock and has no

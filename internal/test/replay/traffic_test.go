@@ -278,10 +278,8 @@ func (w *world) agreed(k *keys, key string) (value string, via *process) {
 			continue
 		}
 		held := p.held(k, key)
-		// An eviction that crosses a transfer reaches only some copies. The others hold the latest value.
-		if holders++; key == k.registers[2].key && (held == "" || value == "") {
-			w.checkRead(k.registers[2], p, held, w.event(), true)
-		} else if held != value {
+		// A replica's eviction may have yet to reach the log, but no copy holds what its owner has evicted.
+		if holders++; held != value && (key != k.registers[2].key || held != "") {
 			w.fail("once settled, %s holds %s as %q, and its owner as %q", p, key, held, value)
 		}
 	}

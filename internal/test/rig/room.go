@@ -1,0 +1,18 @@
+package rig
+
+import (
+	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/addon"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/store"
+)
+
+// HoldRoom reserves room for some entries in a node's cache, as writers that have yet
+// to commit do, until release is called.
+func HoldRoom(n *shoal.Node, cache string, entries int) (release func()) {
+	s, room := addon.Engine(n).Shard().Cache(proto.CacheIDOf(cache)).Store, store.Room{Entries: entries}
+	if !s.TryReserve(room) {
+		panic("rig: the cache has no such room")
+	}
+	return func() { s.Release(room) }
+}
