@@ -55,6 +55,9 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 	if err != nil {
 		return nil, err
 	}
+	raw.Gather = func(opts any) (proto.Options, error) {
+		return gather(raw.Advice, proto.Options{}, opts.([]WriteOption))
+	}
 	if adviseOn(raw.Advice, cd); cfg.Sliding {
 		raw.Slide(cfg.TTL)
 	}

@@ -88,7 +88,7 @@ func (c *Cache) WriteMany(ctx context.Context, ms []proto.Mutation) error {
 			err = failed
 		}
 	}
-	if applied && (errors.Is(err, proto.ErrUnavailable) || errors.Is(err, proto.ErrNoQuorum) || errors.Is(err, proto.ErrNoReplicas) || errors.Is(err, proto.ErrClosed)) {
+	if applied && (errors.Is(err, proto.ErrUnavailable) || errors.Is(err, proto.ErrNoQuorum) || errors.Is(err, proto.ErrNoReplicas) || errors.Is(err, proto.ErrClosed) || errors.Is(err, proto.ErrUpgrading)) {
 		return call.unknown() // those errors say that nothing was applied
 	}
 	return err

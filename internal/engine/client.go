@@ -43,7 +43,9 @@ type Cache struct {
 	renewals *shard.Renewals // nil unless hits renew entries
 	Local    *shard.Cache
 	Advice   *Advice
-	stored   Sizes // of the values that were read from other nodes, or loaded
+	// Gather takes a []shoal.WriteOption, for the packages that build on the public one.
+	Gather func(opts any) (proto.Options, error)
+	stored Sizes // of the values that were read from other nodes, or loaded
 }
 
 // call is a caller's search for an owner that will answer. A node never passes

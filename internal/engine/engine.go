@@ -35,6 +35,7 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 	e := &Engine{cfg: cfg, executors: executors, stopped: make(chan struct{})}
 	e.run = &runner{clock: clock.New()}
 	e.run.ctx, e.run.cancel = context.WithCancel(context.Background())
+	e.run.leaving, e.run.leave = context.WithCancel(context.Background())
 	env := hook.From(e.run.ctx)
 	e.env.Store(&env)
 	e.shedder = newShedder(e.run.clock, cfg.FailAfter)

@@ -15,6 +15,7 @@ import (
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/internal/wire"
 )
 
 // functions is those that a node has declared.
@@ -41,7 +42,8 @@ func (fs *functions) declare(f *Function, errs []error) (*Function, error) {
 	}
 	f.errs = append(slices.Clone(errs),
 		proto.ErrNotFound, proto.ErrClosed, proto.ErrTooLarge, proto.ErrFull, proto.ErrDecode, proto.ErrCrossSlot, proto.ErrUnknownFunc,
-		proto.ErrUnavailable, proto.ErrNoQuorum, proto.ErrNoReplicas, proto.ErrUnknownOutcome, context.Canceled, context.DeadlineExceeded)
+		proto.ErrUnavailable, proto.ErrNoQuorum, proto.ErrNoReplicas, proto.ErrUnknownOutcome, context.Canceled, context.DeadlineExceeded,
+		proto.ErrWrongType, proto.ErrOverflow, proto.ErrUpgrading)
 	next := map[string]*Function{f.name: f}
 	if byName := fs.byName.Load(); byName != nil {
 		maps.Copy(next, *byName)
@@ -58,16 +60,21 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o proto.
 	if err := f.node.RequireTags(o.Tags); err != nil {
 		return "", err
 	}
-	call, q := f.begin(ctx), proto.Call{Function: f.name, Options: o, Keys: keys, Arg: arg}
+	call := f.begin(ctx)
 	defer call.end(meter.OpCall, f.name, keys[0])
 	call.exempt = f.inline // a lock's waiters are no load, and its release must not be refused
-	how := delivering{identified: true, replicas: o.Replicas, lane: admission.Functions, bytes: len(arg)}
+	return f.deliver(&call, keys, arg, o)
+}
+
+func (f *Function) deliver(call *call, keys []string, arg string, o proto.Options) (string, error) {
+	var d proto.Delivery
 	var result string
-	st, err := call.deliver(slot.RangeOf(keys[0]), &q.Delivery, how, func(l *shard.Link) (st proto.Status) {
+	how := delivering{identified: true, replicas: o.Replicas, lane: admission.Functions, bytes: len(arg)}
+	st, err := call.deliver(slot.RangeOf(keys[0]), &d, how, func(l *shard.Link) (st proto.Status) {
 		if l == nil {
-			st, result = f.callHere(&call, &q)
+			st, result = f.callHere(call, keys, arg, o, &d)
 		} else {
-			st, result = f.callThere(&call, l, &q)
+			st, result = f.callThere(call, l, keys, arg, o, &d)
 		}
 		return st
 	})
@@ -80,29 +87,34 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o proto.
 	return result, nil
 }
 
-func (f *Function) callHere(call *call, q *proto.Call) (proto.Status, string) {
-	j := &job{fn: f, arg: q.Arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true, parking: &f.shedder.parking}
-	j.id = j.tx.Init(f.node, append(j.oneKey[:0], q.Keys...), q.Options)
-	j.tx.Deliver(q.Delivery, nil)
+func (f *Function) callHere(call *call, keys []string, arg string, o proto.Options, d *proto.Delivery) (proto.Status, string) {
+	j := &job{fn: f, arg: arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true, parking: &f.shedder.parking}
+	j.id = j.tx.Init(f.node, append(j.oneKey[:0], keys...), o)
+	j.tx.Deliver(*d, nil)
 	if j.submit(); j.done == nil || f.run.Await(call.ctx, call.deadline, j.done) {
 		return j.status, j.result
 	}
-	q.Resent = !j.abort() || q.Resent
+	d.Resent = !j.abort() || d.Resent
 	return proto.Retry, ""
 }
 
-func (f *Function) callThere(call *call, l *shard.Link, q *proto.Call) (proto.Status, string) {
+func (f *Function) callThere(call *call, l *shard.Link, keys []string, arg string, o proto.Options, d *proto.Delivery) (proto.Status, string) {
 	var buf [160]byte
-	if lacksTags(l, q.Options.Tags) {
+	if lacksTags(l, o.Tags) {
 		return proto.Upgrading, ""
 	}
-	sent := *q
-	if sent.Allowed = call.allowance(); !l.Speaks(proto.Wire2) {
-		sent.Options.Retag, sent.Options.Replicas = false, f.countReplicas(q.Options.Replicas)
+	if !l.Speaks(proto.Wire2) {
+		o.Retag, o.Replicas = false, f.countReplicas(o.Replicas)
 	}
-	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, sent.AppendHead(buf[:0]), q.Arg)
+	q := proto.Call{Allowed: call.allowance(), Function: f.name, Options: o, Keys: keys, Delivery: *d}
+	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, q.AppendHead(buf[:0]), arg)
+	return resultOf(resp, err, d)
+}
+
+// resultOf reads the reply to a call, if there was one.
+func resultOf(resp wire.Response, err error, d *proto.Delivery) (proto.Status, string) {
 	if err != nil {
-		q.Resent = q.Resent || errors.Is(err, proto.ErrLost)
+		d.Resent = d.Resent || errors.Is(err, proto.ErrLost)
 		return proto.Retry, ""
 	}
 	defer resp.Release()

@@ -29,6 +29,14 @@ type Function struct {
 	// inline is set for shoal's own functions. They never block or exit, so they
 	// need no executor to contain them: their keys' latches make them atomic.
 	inline bool
+	server callServer // if it is set, other nodes' calls go there and are not submitted
+}
+
+// callServer takes the calls of a function that decides where each of them runs. Its
+// methods are called on a link's reader.
+type callServer interface {
+	serve(*job)
+	stopWaiting(id uint64)
 }
 
 // report logs trouble with a function, but not for every call.

@@ -37,7 +37,7 @@ func (c *Cache) Read(ctx context.Context, key string, mode proto.ReadMode) (shar
 	}
 	id := slot.RangeOf(key)
 	if c.run.running() == nil && ctx.Err() == nil {
-		if it, ok := c.node.Read(c.Local, id, key, mode); ok && (!c.slides(mode) || !it.Hit() || c.node.Slide(c.renewals, it.Entry, it.Left)) {
+		if it, ok := c.node.Read(c.Local, id, key, mode); ok && !it.Tree && (!c.slides(mode) || !it.Hit() || c.node.Slide(c.renewals, it.Entry, it.Left)) {
 			c.node.CountRead(c.Local, key, &it, mode)
 			return it, nil
 		}
@@ -66,6 +66,9 @@ func (c *Cache) ReadMany(ctx context.Context, keys []string, mode proto.ReadMode
 	call := c.beginRead(ctx, mode)
 	defer call.end(meter.OpBatch, c.Local.Name, "")
 	items, err := c.readMany(&call, keys, mode)
+	for i := 0; err == nil && i < len(items); i++ {
+		err = checkKind(&items[i], mode)
+	}
 	if err == nil && c.slides(mode) {
 		err = c.slide(&call, keys, items)
 	}
@@ -91,12 +94,20 @@ func (c *Cache) read(call *call, id slot.Range, key string, mode proto.ReadMode)
 		}
 		if ok {
 			c.noteRead(&it)
-			return it, nil
+			return it, checkKind(&it, mode)
 		}
 		if err := call.pause(); err != nil {
 			return shard.Item{}, err
 		}
 	}
+}
+
+// checkKind refuses a collection to a read that wants a value.
+func checkKind(it *shard.Item, mode proto.ReadMode) error {
+	if it.Tree && mode&proto.ReadNoValue == 0 {
+		return proto.ErrWrongType
+	}
+	return nil
 }
 
 func (c *Cache) readAlone(call *call, l *shard.Link, a *shard.Asking) (shard.Item, bool) {

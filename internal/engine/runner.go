@@ -25,10 +25,12 @@ const (
 
 // runner is the node's goroutines and timers. It implements [shard.Scheduler].
 type runner struct {
-	phase  atomic.Uint32
-	clock  clock.Clock
-	ctx    context.Context // ends with the node
-	cancel context.CancelFunc
+	phase   atomic.Uint32
+	clock   clock.Clock
+	ctx     context.Context // ends with the node
+	cancel  context.CancelFunc
+	leaving context.Context // ends as the node begins to stop, while its links are still up
+	leave   context.CancelFunc
 
 	mu      sync.RWMutex // keeps a goroutine from joining workers once they are awaited
 	workers sync.WaitGroup
@@ -56,6 +58,7 @@ func (r *runner) beginStop(to phase) (was phase) {
 	for was = r.phase.Load(); was <= phaseRunning && !r.phase.CompareAndSwap(was, to); {
 		was = r.phase.Load()
 	}
+	r.leave()
 	return was
 }
 

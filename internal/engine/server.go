@@ -66,9 +66,14 @@ type lateRevoke struct {
 }
 
 func (h *handler) Notice(op proto.Op, body []byte) {
-	if op == proto.OpParked {
+	switch op {
+	case proto.OpParked:
 		connOf(h.link).gates.hearParked(body)
-	} else {
+	case proto.OpStopWaiting:
+		if f, in := h.functions.get(proto.CollectFunction), proto.NewReader(body); f != nil && f.server != nil {
+			f.server.stopWaiting(in.ID())
+		}
+	default:
 		h.control.Hear(h.link, op, body)
 	}
 }
@@ -194,6 +199,8 @@ func (h *handler) serveCall(body []byte, reply wire.Reply) {
 		j.finish(proto.Retry, "")
 	case j.fn == nil:
 		j.finish(proto.UnknownFunc, "")
+	case j.fn.server != nil:
+		j.fn.server.serve(j)
 	default:
 		j.submit()
 	}

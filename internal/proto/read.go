@@ -36,6 +36,7 @@ type Item struct {
 	Left     time.Duration // zero: never expires; negative: past its TTL, within StaleFor
 	LoadTime time.Duration
 	Absent   bool // a remembered miss
+	Tree     bool // a collection, which has no Value; it needs wire 2
 	Leased   bool // the receiver may keep it as a near copy
 }
 
@@ -45,11 +46,12 @@ func (it *Item) Hit() bool { return it.Version != 0 && it.Left >= 0 && !it.Absen
 const (
 	itemAbsent = 1 << iota
 	itemLeased
+	itemTree
 )
 
 // AppendHead encodes it up to its value, which must follow.
 func (it *Item) AppendHead(b []byte) []byte {
-	b = append(b, bit(it.Absent, itemAbsent)|bit(it.Leased, itemLeased))
+	b = append(b, bit(it.Absent, itemAbsent)|bit(it.Leased, itemLeased)|bit(it.Tree, itemTree))
 	b = appendVarint(appendVarint(appendUvarint(b, it.Version), it.Left), it.LoadTime)
 	return appendUvarint(b, len(it.Value))
 }
@@ -58,7 +60,7 @@ func (it *Item) AppendHead(b []byte) []byte {
 func (r *Reader) Item() Item {
 	flags := r.u8()
 	return Item{
-		Absent: flags&itemAbsent != 0, Leased: flags&itemLeased != 0,
+		Absent: flags&itemAbsent != 0, Leased: flags&itemLeased != 0, Tree: flags&itemTree != 0,
 		Version: r.uvarint(), Left: r.duration(), LoadTime: r.duration(), Value: r.value(),
 	}
 }

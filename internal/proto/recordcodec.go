@@ -31,7 +31,8 @@ const (
 	changeDeadline
 	changeTimes // grace and load time
 	changeAbsent
-	changeTags // in an extended record
+	changeTags  // in an extended record
+	changeDelta // likewise: the value is a [store.Delta]
 )
 
 // RecordCodec encodes and decodes records. A deadline is written as itself plus
@@ -103,7 +104,7 @@ func (c RecordCodec) appendChange(b []byte, ch *Change, shift int64) (_ []byte, 
 	a := ch.Entry.Attrs()
 	times := a.Grace != 0 || a.LoadTime != 0
 	b = append(b, changePut|bit(a.Deadline != 0, changeDeadline)|bit(times, changeTimes)|bit(a.Absent, changeAbsent)|
-		bit(a.Tags != "", changeTags))
+		bit(a.Tags != "", changeTags)|bit(ch.Entry.IsTree(), changeDelta))
 	if a.Deadline != 0 {
 		b = appendVarint(b, saturatingAdd(int64(a.Deadline), shift))
 	}
@@ -173,7 +174,15 @@ func (c RecordCodec) readChange(in *Reader, shift int64) Change {
 	if flags&changeTags != 0 {
 		a.Tags = in.tags()
 	}
-	if value := in.value(); !in.bad {
+	if flags&changeDelta != 0 {
+		encoded := in.text(store.MaxValueLen)
+		if _, ok := store.ParseDelta(encoded); !ok {
+			in.fail()
+			return ch
+		}
+		ch.Entry = store.NewDelta(ch.Key.Name, encoded, a)
+		ch.Key.Name = ch.Entry.Key()
+	} else if value := in.value(); !in.bad {
 		ch.Entry = store.NewEntry(ch.Key.Name, value, a, boxed)
 		ch.Key.Name = ch.Entry.Key()
 	}

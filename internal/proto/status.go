@@ -36,6 +36,9 @@ func (s Status) Applied() bool {
 	return s == OK || s == Unconfirmed || s == Unsaved || s == Alone || s == BeyondCopies
 }
 
+// WrongType says that the key holds a collection. Nothing was applied.
+const WrongType Status = 16
+
 // Upgrading says that a member which would hold the entry cannot. Nothing was applied.
 const Upgrading Status = 22
 
@@ -68,6 +71,8 @@ func (s Status) Err() error {
 		return ErrDecode
 	case UnknownFunc:
 		return ErrUnknownFunc
+	case WrongType:
+		return ErrWrongType
 	case Upgrading:
 		return fmt.Errorf("%w (a member that holds the key's slot cannot store this entry)", ErrUpgrading)
 	case Retry:

@@ -16,6 +16,9 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 	for i := range edits {
 		ed := &edits[i]
 		old := ed.cache.Store.Get(r.data(), ed.Key.Name)
+		if ed.delta != nil && ed.delta.base != nil && ed.delta.base != old { // a latch does not stop eviction
+			return proto.Retry
+		}
 		if ed.Entry != nil && ed.Entry.Size() > ed.cache.MaxBytes() {
 			return proto.TooLarge
 		}
@@ -40,16 +43,19 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 
 // commit installs and logs prepared edits as one write, and voids the loads of their keys.
 func (r *Range) commit(edits []edit, d *proto.Delivery, receipt proto.Receipt, now clock.Time) {
-	rec := proto.Record{Kind: proto.RecordWrite, Offset: r.log.Offset() + 1, ID: d.ID, First: edits[0].Change}
+	rec := proto.Record{Kind: proto.RecordWrite, Offset: r.log.Offset() + 1, ID: d.ID, First: edits[0].logged()}
 	if d.Tracked {
 		rec.Tracked, rec.Receipt = true, receipt
 	}
 	for i := 1; i < len(edits); i++ {
-		rec.Rest = append(rec.Rest, edits[i].Change)
+		rec.Rest = append(rec.Rest, edits[i].logged())
 	}
 	r.install(edits, rec.Offset)
 	for i := 0; i < len(edits) && !r.loads.Empty(); i++ {
 		r.env.loadsEnded(r.loads.End(edits[i].Key, false))
+	}
+	for i := 0; i < len(edits) && r.waiters != nil; i++ {
+		r.waiters.wakeNext(edits[i].Key, versionOf(edits[i].Entry))
 	}
 	r.append(&rec, now)
 }

@@ -23,14 +23,29 @@ func waits(st proto.Status) bool { return st >= latched }
 // edit is a change on its way into the store, with what has been set aside for it.
 type edit struct {
 	proto.Change
-	cache   *Cache
-	room    store.Room // reserved in the store
-	taken   store.Room // from the ledger of entries that cannot be evicted
-	lacks   store.Room // what the last attempt was short of
-	replica *Link      // which has to reserve that, unless it is short here
+	cache    *Cache
+	delta    *delta     // if Entry is a collection, on its owner
+	baseless bool       // on a follower: it was a change to a collection that is not here
+	room     store.Room // reserved in the store
+	taken    store.Room // from the ledger of entries that cannot be evicted
+	lacks    store.Room // what the last attempt was short of
+	replica  *Link      // which has to reserve that, unless it is short here
 }
 
 func removal(c *Cache, key string) edit { return edit{cache: c, Change: proto.Change{Key: c.Key(key)}} }
+
+// logged returns the change as the log has it.
+func (ed *edit) logged() proto.Change {
+	if ed.delta == nil {
+		return ed.Change
+	}
+	return proto.Change{Key: ed.Key, Entry: ed.delta.entry(ed.Entry)}
+}
+
+// sizeOf returns an entry's size as its caller would count it.
+func sizeOf(en *store.Entry) int {
+	return len(en.Key()) + len(en.Value()) + len(en.Tags()) + int(min(en.Root().Size(), 1<<30))
+}
 
 // fits reports whether there is room for the edit without evicting.
 func (ed *edit) fits(old *store.Entry) bool {
@@ -136,7 +151,7 @@ func (r *Range) install(edits []edit, version replicate.Offset) {
 		}
 		ed.Entry.SetVersion(uint64(version))
 		ed.cache.Store.Put(r.data(), ed.Entry, &ed.room)
-		ed.cache.Meter.Stored(ed.Key.Name, ed.Size())
+		ed.cache.Meter.Stored(ed.Key.Name, sizeOf(ed.Entry))
 	}
 	if several {
 		r.env.access[r.id].Add(accessStep - accessCommitting)

@@ -48,6 +48,8 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 	e, key := r.env, c.Key(en.Key())
 	now, owner := e.Clock.Now(), r.own.Role() == ownership.Owner
 	switch {
+	case en.IsTree() && en.Gone(now) && !en.Gone(r.expiredBy(c, r.data(), now)):
+		return false
 	case en.Gone(now): // the other copies expire by themselves
 		c.Store.Remove(r.data(), key.Name)
 		c.Meter.Count(meter.Expiry)
@@ -70,6 +72,16 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 	}
 	c.Meter.Count(meter.Eviction)
 	return true
+}
+
+// expiredBy returns the time by which a part's entries are to expire. A follower that
+// may hold collections is late, since a change that has put a deadline off and is
+// still on its way needs what it changes.
+func (r *Range) expiredBy(c *Cache, part store.Part, now clock.Time) clock.Time {
+	if r.own.Role() == ownership.Owner || c.Store.Extended(part) == 0 {
+		return now
+	}
+	return now.Add(-r.env.Config.FailAfter)
 }
 
 // eviction is the revocation of an entry that is being evicted, which cannot wait for it.
@@ -116,7 +128,7 @@ func (n *Node) hearEvicted(in *proto.Reader) {
 	case r.own.Role() != ownership.Owner || r.own.WritesPaused():
 	case en == nil: // the replica waits for a record of the key
 		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: gone.Key}}, n.Clock.Now())
-	case en.Version() == gone.Version && !c.Store.Pinned(en):
+	case (en.Version() == gone.Version || en.IsTree()) && !c.Store.Pinned(en):
 		r.evict(c, en)
 	}
 }

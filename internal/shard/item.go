@@ -21,6 +21,9 @@ func itemOf(en *store.Entry, now clock.Time, source meter.Event) Item {
 	}
 	a := en.Attrs()
 	it := Item{Item: proto.Item{Value: en.Value(), Version: en.Version(), LoadTime: a.LoadTime, Absent: a.Absent}, Entry: en, source: source}
+	if en.IsTree() {
+		it.Value, it.Tree = "", true
+	}
 	if a.Deadline != 0 {
 		if it.Left = a.Deadline.Sub(now); it.Left == 0 {
 			it.Left = -1

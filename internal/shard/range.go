@@ -34,6 +34,7 @@ type Range struct {
 	grantor     lease.Grantor
 	revocations []*pendingRevocation
 	loads       loading.Table
+	waiters     waiters
 
 	// As replica.
 	follower replication.Follower[*Link]
@@ -45,6 +46,8 @@ type Range struct {
 	holder  lease.Holder
 	lanes   replication.Lanes
 	updates latches[proto.Key] // this process's calls to Update
+
+	_ [56]byte
 }
 
 // ID returns the range's number.
@@ -80,6 +83,7 @@ func (r *Range) publish() {
 // become changes the role, and ends whatever belonged to the old one.
 func (r *Range) become(role ownership.Role, leader *Link) {
 	if r.own.Role() == ownership.Owner {
+		r.waiters.wakeAll()
 		r.leader.Resign()
 		r.account()
 		r.env.loadsEnded(r.loads.EndAll(nil)...)

@@ -34,7 +34,7 @@ func (n *Node) Find(c *Cache, renewals *Renewals, key string) (*store.Entry, clo
 	}
 	// The clock is read after the lookup, so that a pause in between shows.
 	now := n.Clock.Now()
-	if !en.Fresh(now) || !n.Valid(now) || n.access[id].Load() != access || n.overdue(renewals, en, now) {
+	if !en.Servable(now) || !n.Valid(now) || n.access[id].Load() != access || n.overdue(renewals, en, now) {
 		return nil, 0, 0
 	}
 	c.Store.Touch(en, now)
@@ -44,7 +44,7 @@ func (n *Node) Find(c *Cache, renewals *Renewals, key string) (*store.Entry, clo
 // hitCopy is Find for a range that this node does not own.
 func (n *Node) hitCopy(c *Cache, renewals *Renewals, id slot.Range, key string) (*store.Entry, clock.Time, meter.Event) {
 	en, now, source := n.copyOf(c, id, key)
-	if en == nil || !en.Fresh(now) || n.overdue(renewals, en, now) {
+	if en == nil || !en.Servable(now) || n.overdue(renewals, en, now) {
 		return nil, 0, 0
 	}
 	return en, now, source
@@ -68,7 +68,7 @@ func (n *Node) copyOf(c *Cache, id slot.Range, key string) (*store.Entry, clock.
 	word := &n.access[id]
 	if access := word.Load(); access%accessStep == accessReplica && c.reading.Load().Replicas {
 		en := c.Store.Get(store.Data(id), key)
-		if now := n.Clock.Now(); en != nil && en.Fresh(now) && n.Valid(now) && word.Load() == access {
+		if now := n.Clock.Now(); en != nil && en.Servable(now) && n.Valid(now) && word.Load() == access {
 			return en, now, meter.HitReplica
 		}
 	}
@@ -218,10 +218,10 @@ func (n *Node) appendItem(b []byte, c *Cache, to *Link, q proto.Read) (_ []byte,
 		return append(b, byte(proto.Retry)), ""
 	}
 	it := itemOf(en, now, 0)
-	if it.Version == 0 || it.Left < 0 && q.Mode&proto.ReadToLoad == 0 {
+	if it.Version == 0 || it.Left < 0 && q.Mode&proto.ReadToLoad == 0 || it.Tree && !to.Speaks(proto.Wire2) {
 		return append(b, byte(proto.Miss)), ""
 	}
-	it.Leased = q.Mode&proto.ReadLease != 0 && it.Left >= 0 && n.ranges[id].grant(c, en, to, now)
+	it.Leased = q.Mode&proto.ReadLease != 0 && it.Left >= 0 && !it.Tree && n.ranges[id].grant(c, en, to, now)
 	if q.Mode&proto.ReadNoValue != 0 {
 		it.Value = ""
 	}

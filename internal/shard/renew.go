@@ -49,7 +49,11 @@ func (r *Range) renew(c *Cache, m *proto.Mutation) proto.Result {
 	}
 	if en.Deadline().Sub(now) < m.TTL-m.TTL/32 { // else another node has just renewed it
 		en.Prolong(now.Add(m.TTL))
-		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: c.Key(en.Key()), Entry: en}}, now)
+		ed := edit{Change: proto.Change{Key: c.Key(en.Key()), Entry: en}}
+		if en.IsTree() {
+			ed.delta = newDelta(en)
+		}
+		r.append(&proto.Record{Kind: proto.RecordEvict, First: ed.logged()}, now)
 	}
 	if en.Version() != m.Expect {
 		return proto.Result{Status: proto.OK}

@@ -172,10 +172,17 @@ func (r *Range) applyRecord(from *Link, rec *proto.Record, patient bool, now clo
 	var one [1]edit
 	edits := one[:0]
 	for ch := range rec.Changes {
-		if ch.Entry != nil && ch.Entry.Gone(now) {
-			ch.Entry = nil
+		ed := edit{Change: *ch, cache: r.env.Cache(ch.Key.Cache)}
+		if ch.Entry != nil && ch.Entry.IsTree() {
+			old := ed.cache.Store.Get(r.data(), ch.Key.Name)
+			if ed.Entry = patched(old, ch.Entry, rec.Offset); ed.Entry == old && old != nil {
+				continue
+			}
+			ed.baseless = ed.Entry == nil
+		} else if ch.Entry != nil && ch.Entry.Gone(now) {
+			ch.Entry, ed.Entry = nil, nil
 		}
-		edits = append(edits, edit{Change: *ch, cache: r.env.Cache(ch.Key.Cache)})
+		edits = append(edits, ed)
 	}
 	defer release(edits)
 	for {
@@ -208,6 +215,13 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 	}
 	version := rec.Offset
 	for i := range edits {
+		// A snapshot may have yet to bring a collection, and the owner is told of one that
+		// was evicted. Otherwise this copy is not what the owner takes it for.
+		if _, evicted := r.unlogged[edits[i].Key]; edits[i].baseless && from != nil && r.own.Complete() && !evicted {
+			r.discard()
+			r.env.Wake()
+			return proto.Refused
+		}
 		if ed := &edits[i]; ed.Entry != nil {
 			old := ed.cache.Store.Get(r.data(), ed.Key.Name)
 			if rec.Kind == proto.RecordEvict && old != nil { // a renewal
@@ -223,7 +237,9 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 	}
 	r.install(edits, version)
 	for i := 0; i < len(edits) && len(r.unlogged) > 0; i++ {
-		delete(r.unlogged, edits[i].Key)
+		if !edits[i].baseless {
+			delete(r.unlogged, edits[i].Key)
+		}
 	}
 	switch rec.Kind {
 	case proto.RecordBegin:

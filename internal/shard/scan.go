@@ -119,6 +119,8 @@ type snapshot struct {
 	cursor  uint64
 	scanned bool           // the first has no more than entries left
 	entries []*store.Entry // from the last scan
+	tree    *store.Entry   // a collection that has been begun, as it was then
+	next    int            // its first item that has not been taken
 }
 
 // beginSnapshot returns a walk over some caches, and its first record.
@@ -137,10 +139,25 @@ func (s *snapshot) step(r *Range, take func(rec proto.Record, size int64) bool) 
 		s.scanned = s.cursor == 0
 	}
 	n := 0
-	for ; n < len(s.entries); n++ {
-		en := s.entries[n]
+	for chunks := 0; n < len(s.entries) && chunks < 4*chunkSize; n++ {
+		en := cmp.Or(s.tree, s.entries[n])
+		if !justScanned && s.tree == nil {
+			// The log has a value that has been replaced since, but only a collection's changes.
+			if en = c.Store.Get(r.data(), en.Key()); en != s.entries[n] && (en == nil || !en.IsTree()) {
+				continue
+			}
+		}
 		rec := proto.Record{Kind: proto.RecordEntry, Range: r.id, Offset: replicate.Offset(en.Version()), First: proto.Change{Key: c.Key(en.Key()), Entry: en}}
-		if (justScanned || c.Store.Get(r.data(), en.Key()) == en) && !take(rec, rec.Size()) {
+		next := 0
+		if en.IsTree() {
+			rec.First.Entry, next = chunkOf(en, s.next)
+			chunks += int(rec.Size())
+		}
+		if !take(rec, rec.Size()) {
+			break
+		}
+		if s.tree, s.next = nil, 0; next < en.Root().Len() {
+			s.tree, s.next = en, next
 			break
 		}
 	}

@@ -50,6 +50,7 @@ type copying struct {
 	stream
 	walk  *snapshot        // nil until it begins
 	endAt replicate.Offset // of the log when the walk ended
+	held  bool             // its log waits for the rest of a collection, which that may change
 }
 
 // part is what a batch does for one stream.
@@ -196,7 +197,10 @@ func (s *sender) addSnapshot(c *copying, limit int64) (over bool) {
 		n.Totals.FullSyncs.Add(1)
 	case !c.walk.done():
 		c.walk.step(r, func(rec proto.Record, size int64) bool { return s.add(rec, size, limit) })
-		c.endAt = r.log.Offset()
+		if c.endAt = r.log.Offset(); c.held && c.walk.tree == nil {
+			c.held = false
+			s.link.queue.add(c.stream)
+		}
 	default:
 		// The copy is whole only with the log up to the end of the walk.
 		if s.addLog(r, c.stream, limit); p.Sent() >= c.endAt {
@@ -214,6 +218,10 @@ func (s *sender) ship(work []stream) (rest []stream, err error) {
 	var cutShort []stream
 	i := 0
 	for ; i < len(work) && s.bytes < maxLog; i++ {
+		if c := s.copying; len(c) > 0 && c[0].stream == work[i] && c[0].walk != nil && c[0].walk.tree != nil {
+			c[0].held = true
+			continue
+		}
 		r := &s.node.ranges[work[i].id]
 		r.mu.Lock()
 		if s.addLog(r, work[i], maxLog); !r.leader.Dequeue(work[i].progress) {

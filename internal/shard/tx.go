@@ -14,7 +14,14 @@ import (
 )
 
 // maxTxBytes bounds what one call may write, as it travels as one record.
-const maxTxBytes = 40 << 20
+const (
+	maxTxBytes = 40 << 20
+	perEdit    = 64
+)
+
+func errTxTooLarge() error {
+	return fmt.Errorf("%w (one call may write %d MiB in all)", proto.ErrTooLarge, maxTxBytes>>20)
+}
 
 type txState uint8
 
@@ -177,6 +184,9 @@ func (tx *Tx) Get(c *Cache, key string) (Item, error) {
 		return Item{}, err
 	}
 	it := tx.current(c, key)
+	if it.Tree && it.Hit() {
+		return Item{}, proto.ErrWrongType
+	}
 	tx.node.CountRead(c, key, &it, 0)
 	return it, nil
 }
@@ -220,18 +230,24 @@ func (tx *Tx) Write(c *Cache, m *proto.Mutation) error {
 		}
 		ed.build(m, m.Value, old, tx.began)
 	}
-	const perEdit = 64
 	bytes := tx.bytes + perEdit + ed.Size()
 	if i >= 0 {
 		bytes -= perEdit + tx.edits[i].Size()
 	}
 	if bytes > maxTxBytes {
-		return fmt.Errorf("%w (one call may write %d MiB in all)", proto.ErrTooLarge, maxTxBytes>>20)
+		return errTxTooLarge()
 	}
-	tx.bytes, tx.options.Replicas = bytes, proto.BothReplicas(tx.options.Replicas, m.Replicas)
+	tx.stage(i, ed, bytes, m.Replicas)
+	return nil
+}
+
+// stage buffers an edit in the place of the one at i, if any, after which the call has
+// written so many bytes. The caller holds tx.mu.
+func (tx *Tx) stage(i int, ed edit, bytes, replicas int) {
+	tx.bytes, tx.options.Replicas = bytes, proto.BothReplicas(tx.options.Replicas, replicas)
 	if i >= 0 {
 		tx.edits[i] = ed
-		return nil
+		return
 	}
 	const few = 8
 	if tx.edits = append(tx.edits, ed); len(tx.edits) == few {
@@ -240,5 +256,4 @@ func (tx *Tx) Write(c *Cache, m *proto.Mutation) error {
 	for i := len(tx.edited); tx.edited != nil && i < len(tx.edits); i++ {
 		tx.edited[tx.edits[i].Key] = i
 	}
-	return nil
 }

@@ -30,6 +30,9 @@ func (tx *Tx) Init(n *Node, keys []string, o proto.Options) slot.Range {
 // Deliver names the attempt that tx carries out, and the link that it came on, if any.
 func (tx *Tx) Deliver(d proto.Delivery, from *Link) { tx.delivery, tx.from = d, from }
 
+// Delivery returns what Deliver was given.
+func (tx *Tx) Delivery() (proto.Delivery, *Link) { return tx.delivery, tx.from }
+
 // Start is how [Tx.Begin] went.
 type Start uint8
 

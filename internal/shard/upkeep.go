@@ -60,7 +60,7 @@ func (r *Range) Expire() (again bool) {
 				continue
 			}
 			r.mu.Lock()
-			removed, more := c.Store.Expire(part, now, scanStep)
+			removed, more := c.Store.Expire(part, r.expiredBy(c, part, now), scanStep)
 			owner := r.own.Role() == ownership.Owner
 			r.mu.Unlock()
 			if again = again || more; owner && !part.IsNear() {
@@ -118,6 +118,6 @@ func (n *Node) sizeOf(c *Cache) func(key string) (int, bool) {
 		if en == nil || en.Gone(n.Clock.Now()) {
 			return 0, false
 		}
-		return len(key) + len(en.Value()), true
+		return sizeOf(en), true
 	}
 }

@@ -161,6 +161,8 @@ func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 		return proto.Miss
 	case w.Kind == proto.Expire:
 		value, w.LoadTime = old.Value(), old.Attrs().LoadTime
+	case w.Kind == proto.Add && old != nil && old.IsTree():
+		return proto.WrongType
 	case w.Kind == proto.Add:
 		var st proto.Status
 		if value, st = n.add(w, old); st != proto.OK {
@@ -213,7 +215,7 @@ func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clo
 	case m.KeepTTL && old != nil:
 		a.Deadline = old.Deadline()
 	case m.TTL < 0:
-		ed.Entry = nil
+		ed.Entry, ed.delta = nil, nil
 		return
 	case m.TTL > 0:
 		a.Deadline = now.Add(m.TTL)
@@ -221,7 +223,12 @@ func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clo
 	if a.Deadline != 0 && !m.Absent {
 		a.Grace, a.LoadTime = m.Grace, m.LoadTime
 	}
-	ed.Entry = ed.cache.newEntry(m.Key, value, a)
+	if ed.delta = nil; m.Kind == proto.Expire && old.IsTree() {
+		a.Grace = 0
+		ed.Entry, ed.delta = store.NewTree(m.Key, old.Kind(), old.Root(), a), newDelta(old)
+	} else {
+		ed.Entry = ed.cache.newEntry(m.Key, value, a)
+	}
 	ed.Key.Name = ed.Entry.Key()
 }
 

@@ -10,7 +10,7 @@ import (
 // not in the store or has a form already, or if room cannot be had without
 // waiting. The caller holds no range's lock.
 func (s *Store) Attach(e *Entry, v unsafe.Pointer, size int64) bool {
-	if !e.boxed() || v == nil || e.Decoded() != nil {
+	if !e.boxed() || e.IsTree() || v == nil || e.Decoded() != nil {
 		return false
 	}
 	b, need := e.box(), Room{Bytes: max(size, 1)}
@@ -66,7 +66,7 @@ func (b *box) reset(p Part) {
 // detach drops the decoded form of e, which is or was in t, and reports whether
 // there was one.
 func (s *Store) detach(t *table, e *Entry) bool {
-	if !e.boxed() {
+	if !e.boxed() || e.IsTree() {
 		return false
 	}
 	b := e.box()

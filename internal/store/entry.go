@@ -51,9 +51,10 @@ const (
 	isBoxed
 	keyInBody // boxed, with a key too long for the box
 	hasTags
+	isTree // see tree.go
 
 	// extras is the flags of what version 1 of the wire and the disk cannot express.
-	extras = hasTags
+	extras = hasTags | isTree
 )
 
 const (
@@ -222,6 +223,12 @@ func (e *Entry) Fresh(now clock.Time) bool {
 	return (now < deadline || deadline == 0) && e.shape&isAbsent == 0
 }
 
+// Servable is Fresh, but false for a collection.
+func (e *Entry) Servable(now clock.Time) bool {
+	deadline := e.Deadline()
+	return (now < deadline || deadline == 0) && e.shape&(isAbsent|isTree) == 0
+}
+
 // Gone reports whether the entry's deadline and grace have both run out.
 func (e *Entry) Gone(now clock.Time) bool {
 	end := e.end()
@@ -250,7 +257,7 @@ func (e *Entry) Size() int64 {
 		n, overhead = n+tagsHeadLen+len(tags), overhead+postingSize*int64(count)
 	}
 	if e.boxed() {
-		return overhead + allocSize(int(unsafe.Sizeof(box{}))) + allocSize(bodyHeaderLen+n)
+		return overhead + allocSize(int(unsafe.Sizeof(box{}))) + allocSize(bodyHeaderLen+n) + e.Root().Size()
 	}
 	return overhead + allocSize(headerLen+n)
 }
@@ -281,7 +288,7 @@ func (e *Entry) SwapMarks(old, m uint16) {
 // Decoded returns the form that [Store.Attach] kept, or nil. The store may drop
 // it again to make room.
 func (e *Entry) Decoded() unsafe.Pointer {
-	if !e.boxed() {
+	if e.shape&(isBoxed|isTree) != isBoxed {
 		return nil
 	}
 	return atomic.LoadPointer(&e.box().decoded)

@@ -1,0 +1,135 @@
+package engine
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/kind"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/shard"
+)
+
+// longPoll is how long an owner keeps a waiting request before its caller must ask
+// again. It is well within the life of a receipt.
+const longPoll = 10 * time.Second
+
+// collections carries out requests on the collections that this node owns, as the
+// function proto.CollectFunction. Only a program that has collections links it.
+type collections struct {
+	fn    *Function
+	apply kind.Func
+
+	mu    sync.Mutex
+	polls map[uint64]*poll // of other nodes' callers, by id
+}
+
+// poll is one wait of a request on its owner.
+type poll struct {
+	shard.Waiter
+	stop func() // ends the wait, unless the request is being tried
+}
+
+func (e *Engine) collections(apply kind.Func) (*collections, error) {
+	cs := &collections{apply: apply, polls: map[uint64]*poll{}}
+	cs.fn = &Function{client: &e.client, name: proto.CollectFunction, server: cs}
+	cs.fn.body = func(tx *shard.Tx, arg string) (string, error) { return cs.collect(tx, arg, nil) }
+	f, err := e.functions.declare(cs.fn, nil)
+	if err != nil {
+		return nil, err
+	}
+	return f.server.(*collections), nil
+}
+
+// request decodes a call's argument. Its cache is nil if it is malformed, or is not known here yet.
+func (cs *collections) request(keys []string, arg string) (shard.Request, time.Duration) {
+	q, ok := proto.DecodeCollect(arg)
+	if !ok {
+		return shard.Request{}, 0
+	}
+	return shard.Request{Request: q.Request, Cache: cs.fn.node.Cache(q.Cache), Keys: keys, Apply: cs.apply, Slide: q.Slide}, q.Waited
+}
+
+func (cs *collections) collect(tx *shard.Tx, arg string, w *shard.Waiter) (string, error) {
+	q, _ := cs.request(tx.Keys(), arg)
+	o := tx.Options()
+	return tx.Collect(&q, &o, w)
+}
+
+// serve takes another node's call, on the link's reader.
+func (cs *collections) serve(j *job) {
+	n := cs.fn.node
+	q, waited := cs.request(j.tx.Keys(), j.arg)
+	switch {
+	case q.Cache == nil:
+		j.finish(proto.Retry, "")
+	case q.Waits():
+		cs.servePoll(j, q, waited)
+	case q.Quick():
+		cs.run(j, &q)
+	case !n.Go(func() { q, _ := cs.request(j.tx.Keys(), j.arg); cs.run(j, &q) }):
+		j.finish(proto.Retry, "")
+	}
+}
+
+func (cs *collections) run(j *job, q *shard.Request) {
+	if q.Writes() {
+		j.submit()
+	} else if reply, ok := cs.fn.node.Inspect(q); ok {
+		j.finish(proto.OK, reply)
+	} else {
+		j.finish(proto.Retry, "")
+	}
+}
+
+func (cs *collections) servePoll(j *job, q shard.Request, waited time.Duration) {
+	n := cs.fn.node
+	d, from := j.tx.Delivery()
+	ctx, stop := context.WithCancel(context.Background())
+	p := &poll{Waiter: n.NewWaiter(waited), stop: stop}
+	cs.mu.Lock()
+	cs.polls[d.ID] = p
+	cs.mu.Unlock()
+	end := func(st proto.Status, reply string) {
+		cs.mu.Lock()
+		if stop(); cs.polls[d.ID] == p {
+			delete(cs.polls, d.ID)
+		}
+		cs.mu.Unlock()
+		j.finish(st, reply)
+	}
+	if !n.Go(func() {
+		end(cs.await(ctx, &p.Waiter, &q, &proto.Call{Keys: q.Keys, Options: j.tx.Options(), Delivery: d}, j.arg, from))
+	}) {
+		end(proto.Retry, "")
+	}
+}
+
+func (cs *collections) stopWaiting(id uint64) {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	if p := cs.polls[id]; p != nil {
+		p.stop()
+	}
+}
+
+// await tries a request each time that it is w's turn, until it takes something, ctx
+// ends or the poll is over. A try that has begun is seen through, so a caller who gives
+// up either gets an element or has taken none.
+func (cs *collections) await(ctx context.Context, w *shard.Waiter, q *shard.Request, call *proto.Call, arg string, from *shard.Link) (proto.Status, string) {
+	f, n := cs.fn, cs.fn.node
+	defer n.Dismiss(q, w)
+	inLine := &Function{client: f.client, name: f.name, errs: f.errs, inline: true}
+	inLine.body = func(tx *shard.Tx, arg string) (string, error) { return cs.collect(tx, arg, w) }
+	for until := n.Within(longPoll); ; call.Resent = false {
+		j := &job{fn: inLine, arg: arg, ctx: n.Context(), deadline: n.Within(n.Config.Timeout), local: true, parking: &f.shedder.parking}
+		j.id = j.tx.Init(n, call.Keys, call.Options)
+		j.tx.Deliver(call.Delivery, from)
+		if j.submit(); j.done != nil {
+			<-j.done // its deadline ends it
+		}
+		if j.status != proto.OK || j.result != "" || !n.Await(ctx, until, w.Wake) || ctx.Err() != nil {
+			return j.status, j.result
+		}
+	}
+}
