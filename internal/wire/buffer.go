@@ -28,6 +28,24 @@ func (p *bufferPool) put(b *buffer) {
 	}
 }
 
+// sizedPool lends out buffers for messages whose size is known. With one pool for
+// all, each small message would in time pin a buffer that a large one had grown.
+type sizedPool [3]bufferPool
+
+func (p *sizedPool) of(size int) *bufferPool {
+	switch {
+	case size <= 4<<10:
+		return &p[0]
+	case size <= 256<<10:
+		return &p[1]
+	}
+	return &p[2]
+}
+
+func (p *sizedPool) get(size int) *buffer { return p.of(size).get() }
+
+func (p *sizedPool) put(b *buffer) { p.of(cap(b.b)).put(b) }
+
 // grow makes room for n more bytes by doubling, but not past limit, which must
 // leave room for them.
 func (b *buffer) grow(n, limit int) {

@@ -35,7 +35,7 @@ type message struct {
 }
 
 func (l *Link) newMessage(k kind, op Op, head []byte, tail string) *message {
-	b := l.buffers.get()
+	b := l.bodies.get(len(head))
 	b.b = append(b.b, head...)
 	return &message{kind: k, op: op, size: len(head) + len(tail), head: b, tail: tail}
 }
@@ -112,7 +112,7 @@ func (l *Link) retire(m *message) {
 		*lane = slices.Delete(*lane, i, i+1)
 	}
 	l.bulk.count(m, -m.size)
-	l.buffers.put(m.head)
+	l.bodies.put(m.head)
 	m.head, m.tail = nil, ""
 }
 

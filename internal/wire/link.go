@@ -24,6 +24,7 @@ type Link struct {
 	sweep   *time.Timer
 	workers sync.WaitGroup
 	buffers bufferPool
+	bodies  sizedPool // of chunked messages
 	spare   sync.Pool // of *call
 
 	// corked is set while the reader handles messages. It flushes afterwards,

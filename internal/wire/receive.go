@@ -189,7 +189,7 @@ func (r *reader) begin(h header, body []byte) error {
 	if a.body != nil {
 		return violation("two chunked messages in one lane")
 	}
-	*a = assembly{header{k, h.op, int(size), h.id}, r.link.buffers.get()}
+	*a = assembly{header{k, h.op, int(size), h.id}, r.link.bodies.get(int(size))}
 	return nil
 }
 
@@ -202,7 +202,7 @@ func (r *reader) assembly(h header) (*assembly, error) {
 }
 
 func (r *reader) release(a *assembly) {
-	r.link.buffers.put(a.body)
+	r.link.bodies.put(a.body)
 	a.body = nil
 }
 
