@@ -15,6 +15,8 @@ const (
 	// Window is the bytes in flight through one gate at which callers wait.
 	Window = 2 << 20
 
+	// minWindow is as far as a window narrows for an owner that is slow to empty it.
+	minWindow = 192 << 10
 	// maxLine is the bytes waiting at a gate at which it is congested.
 	maxLine = 8 << 20
 	// maxParked is the most that parked calls widen a window by.
@@ -23,8 +25,10 @@ const (
 	busy = 32
 	// A call is slow if it takes a quarter of the time that it has, or this long.
 	maxSlow = 250 * time.Millisecond
-	// wariness is how long a gate remembers that it has had to refuse a call.
-	wariness = time.Second
+	// A gate that has met a crowd stays wary until it has refused no call for
+	// wariness. After maxWariness it must meet a crowd again, as those whom it
+	// refuses could be a few callers who keep coming back.
+	wariness, maxWariness = time.Second, 10 * time.Second
 )
 
 // Call is one request, from when it comes to a gate until it leaves.
@@ -57,9 +61,10 @@ const (
 
 // Gate bounds the calls of one [Lane] to one owner. The zero value is open.
 type Gate struct {
-	callers int
-	flying  int64 // bytes
-	parked  Load
+	callers  int
+	flying   int64 // bytes
+	parked   Load
+	narrowed int64 // bytes taken off the Window
 
 	first, last *Waiter
 	waiters     int
@@ -70,6 +75,7 @@ type Gate struct {
 	service   time.Duration // from a waiter's turn until it leaves
 	slowUntil clock.Time
 	waryUntil clock.Time
+	crowdedAt clock.Time
 }
 
 // Callers counts those who load the gate, in flight or in line.
@@ -82,7 +88,7 @@ func (g *Gate) Busy() bool { return g.callers >= busy || g.first != nil }
 // overfill the window, so that none is too large for it.
 func (g *Gate) Open() bool { return g.first == nil && g.hasRoom() }
 
-func (g *Gate) hasRoom() bool { return g.flying-min(g.parked.Bytes, maxParked) < Window }
+func (g *Gate) hasRoom() bool { return g.flying-min(g.parked.Bytes, maxParked) < Window-g.narrowed }
 
 // Clear reports whether a call may go through with no question asked.
 func (g *Gate) Clear() bool { return g.slowUntil == 0 && g.parked.Bytes < maxLine && g.Open() }
@@ -103,10 +109,12 @@ func (g *Gate) Refuses(c Call, now clock.Time, callers func() int) bool {
 	}
 	slow := g.slowUntil != 0 && g.Callers()+parked.Calls >= busy
 	if (slow || g.waiting+parked.Bytes >= maxLine) && callers()+parked.Calls >= Crowd {
-		g.waryUntil = now.Add(wariness)
-		return true
+		g.crowdedAt = now
+	} else if now >= g.waryUntil || time.Duration(g.waiters)*g.pace <= c.Deadline.Sub(now)/3 {
+		return false
 	}
-	return now < g.waryUntil && time.Duration(g.waiters)*g.pace > c.Deadline.Sub(now)/2
+	g.waryUntil = min(now.Add(wariness), g.crowdedAt.Add(maxWariness))
+	return true
 }
 
 // Pass lets a call through an Open gate. Leave must follow.
@@ -144,7 +152,9 @@ func (g *Gate) remove(w *Waiter, to place) {
 func (g *Gate) Leave(c Call, now clock.Time) {
 	g.observe(c, now)
 	g.callers, g.flying = g.callers-1, g.flying-c.Bytes
-	g.advance(now)
+	if g.advance(now); g.callers == 0 {
+		g.narrowed = 0
+	}
 }
 
 // Quit ends a call that joined.
@@ -152,6 +162,7 @@ func (g *Gate) Quit(w *Waiter, now clock.Time) {
 	switch w.place {
 	case through:
 		g.service += (now.Sub(w.since) - g.service) / 8
+		g.fit(w.Call, now.Sub(w.since))
 		g.Leave(w.Call, now)
 		return
 	case inLine:
@@ -160,6 +171,16 @@ func (g *Gate) Quit(w *Waiter, now clock.Time) {
 	}
 	g.observe(w.Call, now)
 	g.callers--
+}
+
+// fit narrows the window while the large calls in it take over a quarter of their
+// time. What is in flight cannot be passed over, so it must not be a long queue.
+func (g *Gate) fit(c Call, inFlight time.Duration) {
+	if c.Bytes > Bulk && g.parked.Calls == 0 && inFlight > c.Deadline.Sub(c.Began)/4 {
+		g.narrowed = min(g.narrowed+c.Bytes/2, Window-minWindow)
+	} else {
+		g.narrowed = max(g.narrowed-c.Bytes/4, 0)
+	}
 }
 
 // Count adds callers who have no bytes in flight, or takes them away: those whom

@@ -81,8 +81,11 @@ func TestAfterARefusalCallsThatWouldTimeOutAreRefusedForAWhile(t *testing.T) {
 	}
 	assert.True(t, hasty())
 	assert.False(t, g.Refuses(c, now, g.Callers), "it has the time to wait")
-	now = start.Add(wariness)
-	assert.False(t, hasty())
+	for hasty() {
+		require.Less(t, now, start.Add(maxWariness), "refusals alone do not keep it wary")
+		now = now.Add(wariness / 2)
+	}
+	assert.Greater(t, now, start.Add(2*wariness))
 }
 
 func TestAWaiterWithNoTimeLeftIsPassedOver(t *testing.T) {
@@ -94,6 +97,24 @@ func TestAWaiterWithNoTimeLeftIsPassedOver(t *testing.T) {
 	g.Quit(served, start.Add(800*time.Millisecond))
 	assert.False(t, hasTurn(hasty))
 	assert.True(t, hasTurn(patient))
+}
+
+func TestTheWindowNarrowsWhileCallsAreLongInFlight(t *testing.T) {
+	var g Gate
+	c := Call{Bytes: 64 << 10, Began: start, Deadline: start.Add(time.Hour)}
+	line := fill(&g, 500, c)
+	for range Window / c.Bytes {
+		g.Leave(c, start)
+	}
+	now := start.Add(time.Hour / 3)
+	for i, w := range line[:400] {
+		if i == 32 {
+			require.Less(t, g.flying, int64(Window*3/4))
+		}
+		require.True(t, hasTurn(w), i)
+		g.Quit(w, now)
+	}
+	assert.EqualValues(t, Window, g.flying, "and widens again")
 }
 
 func TestParkedCallsTakeNoRoomUpToABound(t *testing.T) {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/loading"
 	"github.com/shoalcache/shoal/internal/meter"
@@ -212,7 +213,7 @@ func (c *Cache) land(fl *loading.Flight, spec *LoadSpec, took time.Duration) {
 			m.LoadTime = took
 			c.stored.Note(len(m.Value))
 		}
-		if ms[i].Replicas != 0 {
+		if ms[i].Replicas != 0 || len(ms[i].Value) > admission.Bulk { // it may have to wait its turn
 			patience = c.node.Config.Timeout
 		}
 	}
