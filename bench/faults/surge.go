@@ -10,6 +10,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/shoalcache/shoal"
@@ -21,6 +22,9 @@ const (
 	surgeDeadline = time.Second
 	// atOnce is how long a refusal may take. It allows for a wait for a core.
 	atOnce = 10 * time.Millisecond
+
+	// crowd is how many callers a node takes in before it may refuse one.
+	crowd = 1_000
 
 	hugeBudget = 256 << 20
 	hugeValue  = 32 << 20
@@ -103,7 +107,8 @@ type Toll struct {
 	Served, InTime           int64 // InTime: before the surge ended
 	Refused, AtOnce, Failed  int64
 	Loaded                   int64
-	Failovers                uint64
+	Failovers, Moves         uint64
+	CPU                      time.Duration
 	Resident, PeakResident   int64
 	PeakHeap, FullSyncsSoFar int64
 }
@@ -115,6 +120,12 @@ func resident() int64 {
 		panic(err) // every Linux has it
 	}
 	return pages * int64(os.Getpagesize())
+}
+
+func cpuTime() time.Duration {
+	var u syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &u) // its arguments are valid
+	return time.Duration(u.Utime.Nano() + u.Stime.Nano())
 }
 
 // Surge runs one on this node.
@@ -140,7 +151,7 @@ func (w *Worker) Surge(s Surge, t *Toll) error {
 			}
 		}
 	}
-	t.Resident = resident()
+	t.Resident, t.CPU = resident(), cpuTime()
 	for range s.Callers {
 		callers.Go(func() {
 			for now() < end {
@@ -158,9 +169,11 @@ func (w *Worker) Surge(s Surge, t *Toll) error {
 	for ; now() < end; time.Sleep(10 * time.Millisecond) {
 		t.PeakResident, t.PeakHeap = max(t.PeakResident, resident()), max(t.PeakHeap, liveHeap())
 	}
+	t.CPU = cpuTime() - t.CPU
 	callers.Wait()
 	t.Served, t.InTime, t.Refused, t.AtOnce, t.Failed = served.Load(), inTime.Load(), refused.Load(), quickly.Load(), failed.Load()
 	stats := w.node.Stats()
+	t.Moves = stats.Slots.Moves
 	t.Loaded, t.Failovers, t.FullSyncsSoFar = w.surge.loaded.Load()-loaded, stats.Slots.Failovers, int64(stats.Replication.FullSyncs)
 	return nil
 }
@@ -173,6 +186,7 @@ func surge(ps []*process, s Surge) (sum Toll, tolls []Toll, err error) {
 		sum.Served, sum.InTime, sum.Failed = sum.Served+t.Served, sum.InTime+t.InTime, sum.Failed+t.Failed
 		sum.Refused, sum.AtOnce, sum.Loaded = sum.Refused+t.Refused, sum.AtOnce+t.AtOnce, sum.Loaded+t.Loaded
 		sum.Failovers, sum.FullSyncsSoFar = sum.Failovers+t.Failovers, sum.FullSyncsSoFar+t.FullSyncsSoFar
+		sum.CPU, sum.Moves = sum.CPU+t.CPU, sum.Moves+t.Moves
 		sum.PeakResident, sum.PeakHeap = max(sum.PeakResident, t.PeakResident), max(sum.PeakHeap, t.PeakHeap)
 	}
 	return sum, tolls, err
@@ -225,12 +239,15 @@ func (d Demand) openLoop(times float64) func(*cluster, *findings) error {
 		}
 		goodput, excess := float64(during.InTime)/open.For.Seconds(), during.Refused+during.Failed
 		f.note("the peak is %.0f calls a second; %.0f offered, each with a deadline of %v", peak, float64(during.Served+excess)/open.For.Seconds(), open.Deadline)
+		f.note("the nodes used %.1f cores at the peak, %.1f during and %.1f after", before.CPU.Seconds()/2, during.CPU.Seconds()/open.For.Seconds(), after.CPU.Seconds()/closed.For.Seconds())
 		f.require(goodput >= peak/2, "Half of the peak is served", "%.0f a second, or %.0f%%", goodput, 100*goodput/peak)
-		f.require(during.AtOnce >= excess*95/100, fmt.Sprintf("95%% of the excess get `ErrOverloaded` within %v", atOnce),
+		f.require(during.AtOnce >= (excess-crowd*int64(len(c.live)))*95/100,
+			fmt.Sprintf("Past the first %d on each node, 95%% of the excess get `ErrOverloaded` within %v", crowd, atOnce),
 			"%d of %d; %d got it later, and %d another error", during.AtOnce, excess, during.Refused-during.AtOnce, during.Failed)
 		f.require(growth < 2*surgeBudget, fmt.Sprintf("Resident memory grows by under %.0f MiB", mib(2*surgeBudget)),
 			"%.0f MiB; the live heap peaked at %.0f MiB", mib(growth), mib(during.PeakHeap))
-		f.require(after.Failovers == before.Failovers, "No failover", "%d slots; %d replicas started again", after.Failovers-before.Failovers, after.FullSyncsSoFar-before.FullSyncsSoFar)
+		f.require(after.Failovers == before.Failovers, "No failover", "%d slots; %d were moved, and %d replicas started again",
+			after.Failovers-before.Failovers, after.Moves-before.Moves, after.FullSyncsSoFar-before.FullSyncsSoFar)
 		if d == surgeLoads {
 			f.require(during.Loaded == 0, "No load of a key that is cached", "%d", during.Loaded)
 		}
@@ -250,7 +267,7 @@ func patientCallers(c *cluster, f *findings) error {
 	if err := surgeWrites.stock(c); err != nil {
 		return err
 	}
-	s := Surge{Demand: surgeWrites, Callers: 1_000, For: 5 * time.Second, Deadline: 5 * time.Second}
+	s := Surge{Demand: surgeWrites, Callers: crowd, For: 5 * time.Second, Deadline: 5 * time.Second}
 	t, _, err := surge(c.live, s)
 	f.require(t.Served > 0 && t.Refused+t.Failed == 0, "None is refused or fails", "%.0f served a second; %d refused, %d failed", float64(t.InTime)/s.For.Seconds(), t.Refused, t.Failed)
 	return err
