@@ -22,7 +22,8 @@ import (
 // becomes an error.
 //
 // If the key's owner is out of reach, or there is no quorum, the answer comes from
-// load and is not stored. Stored bytes that cannot be decoded count as a miss.
+// load and is not stored. An owner that is only busy gives [ErrOverloaded] or
+// [ErrUnavailable] instead. Stored bytes that cannot be decoded count as a miss.
 // A loaded value that cannot be stored is returned all the same.
 func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.Context) (V, error), opts ...WriteOption) (V, error) {
 	// A hit needs no options, but a bad one must not wait for a miss to show.

@@ -64,6 +64,8 @@ var nodeFigures = []figure[stats.Node]{
 		func(n *stats.Node) float64 { return float64(n.Network.SentBytes) }},
 	{"network_received_bytes_total", counter, "Bytes received on links to other members.",
 		func(n *stats.Node) float64 { return float64(n.Network.ReceivedBytes) }},
+	{"shed_calls_total", counter, "Calls that were refused with ErrOverloaded.",
+		func(n *stats.Node) float64 { return float64(n.Shed) }},
 	{"slow_operations_total", counter, "Calls that took 10 ms or more, and loads that took 1 s or more.",
 		func(n *stats.Node) float64 { return float64(n.SlowOpsTotal) }},
 }

@@ -43,6 +43,9 @@ type Node struct {
 	Disk        *Disk       `json:"disk,omitempty" msgpack:"Disk"` // nil with no Config.Dir
 	Caches      []Cache     `json:"caches" msgpack:"Caches"`       // in order of name
 
+	// Shed counts the calls on this node that were refused with ErrOverloaded.
+	Shed uint64 `json:"shed" msgpack:"Shed,omitempty"`
+
 	// Latency times the calls that left the local fast path, by operation: "get",
 	// "set", "delete", "batch", "update", "call" and "load".
 	Latency map[string]Histogram `json:"latency" msgpack:"Latency"`

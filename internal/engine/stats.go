@@ -103,7 +103,7 @@ func (e *Engine) Stats() stats.Node {
 		s.Caches = append(s.Caches, n.CacheStats(c))
 	}
 	slices.SortFunc(s.Caches, func(a, b stats.Cache) int { return cmp.Compare(a.Name, b.Name) })
-	s.Executors = e.executors.Stats()
+	s.Executors, s.Shed = e.executors.Stats(), e.shedder.shed.Load()
 	e.meter.Fill(&s)
 	return s
 }

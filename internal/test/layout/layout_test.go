@@ -31,7 +31,7 @@ const (
 )
 
 var (
-	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster", "majority"}
+	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster", "majority", "admission"}
 	joiners  = []string{"shard", "control"}
 	layered  = slices.Concat([]string{"proto"}, machines, joiners, []string{"engine"})
 )
