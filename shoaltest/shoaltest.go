@@ -8,7 +8,7 @@
 //		first := shoaltest.Cache[string](c, 0, "users", shoal.CacheConfig{})
 //		other := shoaltest.Cache[string](c, 1, "users", shoal.CacheConfig{})
 //
-//		err := first.Set(t.Context(), "42", "Ada", shoal.WaitReplicas(1))
+//		err := first.Set(t.Context(), "42", "Ada", shoal.WaitInSync())
 //		c.Crash(0)
 //		name, err := other.Get(t.Context(), "42") // "Ada"
 //	})

@@ -96,8 +96,8 @@ func fill(ctx context.Context, s *shop) error {
 		carts[cartKey(customer(n))] = cart{Items: map[string]int{"kettle": 1, "mug": 2}}
 	}
 	return errors.Join(
-		s.carts.SetMany(ctx, carts, shoal.WaitReplicas(1)),
-		s.stock.SetMany(ctx, map[string]int{stockKey("kettle"): kettles, stockKey("mug"): mugs}, shoal.WaitReplicas(1)),
+		s.carts.SetMany(ctx, carts, shoal.WaitInSync()),
+		s.stock.SetMany(ctx, map[string]int{stockKey("kettle"): kettles, stockKey("mug"): mugs}, shoal.WaitInSync()),
 	)
 }
 

@@ -89,7 +89,7 @@ func (s *shop) order(ctx context.Context, customer string) error {
 		keys = append(keys, stockKey(item))
 	}
 	for {
-		_, err := s.checkout.Call(ctx, keys, customer, shoal.WaitReplicas(1))
+		_, err := s.checkout.Call(ctx, keys, customer, shoal.WaitInSync())
 		if !errors.Is(err, shoal.ErrUnknownOutcome) || ctx.Err() != nil {
 			return err
 		}

@@ -97,7 +97,7 @@ func (s *service) write(w http.ResponseWriter, r *http.Request, id int64, statem
 	ctx := context.WithoutCancel(r.Context())
 	_, err := s.db.ExecContext(ctx, statement, args...)
 	// A statement that reports an error may still have been committed.
-	if err = errors.Join(err, s.products.Delete(ctx, key(id), shoal.WaitReplicas(1))); err != nil {
+	if err = errors.Join(err, s.products.Delete(ctx, key(id), shoal.WaitInSync())); err != nil {
 		unavailable(w, err)
 		return
 	}
