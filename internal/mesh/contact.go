@@ -10,15 +10,26 @@ import (
 
 // A cut and a partition look alike until the links time out, and only the first
 // is worth waiting for. So a node with no quorum asks, in its pings, when each
-// peer was last in contact with the other members, at first or second hand. What
-// is passed on is an age, so no rumour keeps itself alive. Only callers' patience
-// rests on this, never a promise.
+// peer was last in contact with the other members, at first or second hand. A
+// peer that is asked asks its own in turn. What is passed on is an age, so no
+// rumour keeps itself alive. Only callers' patience rests on this, never a promise.
 
 const (
-	askContacts = 1  // the byte after a ping's stamp
+	maxHops     = 8  // that a question travels; the byte after a ping's stamp holds how many are left
 	contactSize = 16 // a member's id and an age, after a pong's stamp
 	maxContacts = 512
 )
+
+// asked notes a peer's question, which may travel so many hops.
+func (s *state) asked(hops byte) { s.hops = max(s.hops, min(hops, maxHops)-1) }
+
+// question returns how far the next ping's is to travel, or 0 if there is none.
+func (s *state) question(now clock.Time) (hops byte) {
+	if hops, s.hops = s.hops, 0; s.quorumBound <= now.Add(s.interval()) {
+		return maxHops
+	}
+	return hops
+}
 
 // contacts yields each member that was in contact lately, and when. Some may be
 // too far along a chain to be in the view.

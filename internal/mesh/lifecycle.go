@@ -78,7 +78,11 @@ func (m *Mesh) meet(ctx context.Context) error {
 	}
 	m.canvass(ctx)
 	m.running.Go(m.seekQuorum)
-	return m.until(ctx, m.cfg.Clock.Now().Add(m.cfg.FailAfter), func() bool { return !m.state.agreement.Joining() })
+	now := m.cfg.Clock.Now
+	if err := m.until(ctx, now().Add(m.cfg.FailAfter/8), func() bool { return !m.state.probing(now()) }); err != nil {
+		return err
+	}
+	return m.until(ctx, now().Add(m.cfg.FailAfter), func() bool { return !m.state.agreement.Joining() })
 }
 
 // until waits for done, which is called under mu, or else for the deadline.

@@ -28,7 +28,7 @@ func (m *Mesh) loop() {
 		var nextTick, nextDial clock.Time
 		var slept time.Duration
 		active := m.update(func(now clock.Time) {
-			if gained := m.suspend.gained(m.cfg.Clock, m.cfg.Env.Wall); gained > m.state.pace/64 {
+			if gained := m.suspend.gained(m.cfg.Clock, m.cfg.Env.Wall); gained > max(m.state.pace/64, minSuspend) {
 				m.state.suspended(now)
 				slept = gained
 			}
@@ -66,8 +66,8 @@ func (m *Mesh) loop() {
 func (m *Mesh) tick(now clock.Time) {
 	m.state.tick(now, m.heard)
 	ping := number(uint64(now))
-	if m.state.quorumBound <= now.Add(m.state.interval()) {
-		ping = append(ping, askContacts)
+	if hops := m.state.question(now); hops > 0 {
+		ping = append(ping, hops)
 	}
 	for _, s := range m.sessions {
 		if m.speaksTo(s) {

@@ -13,7 +13,7 @@ import (
 // The mesh's messages are notices, so they keep their order, but for opRelayed.
 const (
 	opKeep    wire.Op = iota // the lower boot id has chosen this link; body: its serial
-	opPing                   // body: the sender's clock, and perhaps askContacts
+	opPing                   // body: the sender's clock, and perhaps a question; see contact.go
 	opPong                   // body: the ping's clock, and the contacts if it asked
 	opReport                 // body: a report
 	opGoodbye                // the sender is leaving for good

@@ -119,7 +119,7 @@ func (s *state) elect(now clock.Time, view []Member) {
 		MayFound: s.joined() && (s.sponsored || s.reachesSeeds()),
 		Refuses:  func(addr string) bool { return s.targets[addr] != nil && s.targets[addr].refused },
 	})
-	s.stirred = false
+	s.stirred, s.sponsored = false, s.sponsored && s.quorumBound <= now
 }
 
 // seeded takes the addresses behind the seeds, for a node that has no quorum. It
@@ -133,6 +133,16 @@ func (s *state) seeded(now clock.Time, addrs []string, unresolved int) {
 		}
 	}
 	s.seeds, s.unresolved, s.stirred = seeds, unresolved, true
+}
+
+// probing reports whether a node with no quorum awaits the first answer from a seed.
+func (s *state) probing(now clock.Time) bool {
+	for addr := range s.seeds {
+		if t := s.targets[addr]; t != nil && (t.tries == 0 || t.tries == 1 && t.dialing) {
+			return s.quorumBound <= now
+		}
+	}
+	return false
 }
 
 func (s *state) reachesSeed(addr string) bool {

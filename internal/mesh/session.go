@@ -248,7 +248,8 @@ func (s *Session) ping(body []byte) error {
 	m.state.pinged(s.Member.ID, clock.Time(stamp))
 	s.leasable.Store(m.state.mayLease(m.state.peers[s.Member.ID]))
 	pong := number(stamp)
-	if len(body) > 8 && body[8] == askContacts {
+	if len(body) > 8 && body[8] > 0 {
+		m.state.asked(body[8])
 		pong = m.state.appendContacts(pong, m.cfg.Clock.Now())
 	}
 	s.tellRecord()

@@ -6,6 +6,9 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 )
 
+// minSuspend is above the coarsest step of a wall clock.
+const minSuspend = 20 * time.Millisecond
+
 // suspendWatch notices that the monotonic clock has stood still, as it does while
 // a machine is suspended, by the wall clock having gained on it. A step of the
 // wall clock looks the same, and costs a round of pings.

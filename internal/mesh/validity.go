@@ -20,6 +20,7 @@ type validity struct {
 	quorumEnd   clock.Time // when the quorum will lapse, or when it did
 	newest      []clock.Time
 	heardOf     map[ID]clock.Time // when a peer was last in contact with each member
+	hops        byte              // left of the questions since the last tick
 }
 
 // asleep reports a pause that no tick has dealt with yet.

@@ -78,6 +78,7 @@ func TestCallsSucceedAcrossACut(t *testing.T) {
 				c.Net.Cut(c.Host(i), c.Host(0))
 			}
 		},
+		"into a chain":        func(c *cluster) { c.cut(0, 2, 3, 4); c.cut(1, 3, 4); c.cut(2, 4) },
 		"by a firewall's RST": func(c *cluster) { c.Net.Reject(c.Host(0), c.Host(2)) },
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -163,6 +163,7 @@ func TestAClusterStartsOnceMostOfItsSeedsAreUp(t *testing.T) {
 		c.restart(0, byName)
 		c.requireRefusing(0)
 		c.restart(1, byName)
+		require.NoError(t, c.Node(1).Ready())
 		c.requireQuorum(2, 0, 1)
 		c.requireAll(c.fill("key:", 100))
 	})

@@ -135,7 +135,7 @@ func (w *world) partition() {
 	for n, at := range w.rand.Perm(len(nodes)) {
 		sides[n%len(sides)] = append(sides[n%len(sides)], nodes[at])
 	}
-	if w.quorum > 0 && w.rand.IntN(2) == 0 {
+	if w.quorum != 0 && w.rand.IntN(2) == 0 {
 		sides = [][]int{nodes[:1], nodes[1:]}
 	}
 	w.tell("partition %v", sides)

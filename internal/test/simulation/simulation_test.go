@@ -104,13 +104,21 @@ func newWorld(t *testing.T, seed uint64, tweaks ...func(*world)) *world {
 	for _, tweak := range tweaks {
 		tweak(w)
 	}
+	unequal := seed%5 == 2
+	if unequal || seed%5 == 0 {
+		w.quorum = shoal.Majority
+	}
 	w.c = rig.New(t, 0, testcluster.Options{
-		Seed:   seed,
-		Config: func(_ int, cfg *shoal.Config) { cfg.Copies, cfg.Quorum, cfg.FailAfter = copies, w.quorum, failAfter },
-		Setup:  w.declare,
+		Seed: seed,
+		Config: func(i int, cfg *shoal.Config) {
+			if cfg.Copies, cfg.Quorum, cfg.FailAfter = copies, w.quorum, failAfter; unequal && i%3 == 1 {
+				cfg.FailAfter *= 3
+			}
+		},
+		Setup: w.declare,
 	})
 	w.cache = rig.Cache[int64](w.c, "numbers", shoal.CacheConfig{})
-	w.tell("copies %d, quorum %d", copies, w.quorum)
+	w.tell("copies %d, quorum %d, unequal FailAfter %v", copies, w.quorum, unequal)
 	for range w.fewest() + w.rand.IntN(2) {
 		w.join()
 	}
