@@ -25,8 +25,8 @@ func DeclareKeyspace(n *shoal.Node, name string, cfg shoal.CacheConfig, apply ki
 	if err != nil {
 		return nil, err
 	}
-	raw, err := Engine(n).Keyspace((*engine.Cache)(reflect.ValueOf(cache).Elem().FieldByName("raw").UnsafePointer()), apply)
-	return &Keyspace{cache: cache, raw: raw, cfg: cfg}, err
+	raw := Engine(n).Keyspace((*engine.Cache)(reflect.ValueOf(cache).Elem().FieldByName("raw").UnsafePointer()), apply)
+	return &Keyspace{cache: cache, raw: raw, cfg: cfg}, nil
 }
 
 // Cache returns the cache, for the calls that treat a key as a whole.

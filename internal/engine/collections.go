@@ -14,8 +14,8 @@ import (
 // again. It is well within the life of a receipt.
 const longPoll = 10 * time.Second
 
-// collections carries out requests on the collections that this node owns, as the
-// function proto.CollectFunction. Only a program that has collections links it.
+// collections carries out requests on the collections that this node owns, as a
+// reserved function.
 type collections struct {
 	fn    *Function
 	apply kind.Func
@@ -30,15 +30,13 @@ type poll struct {
 	stop func() // ends the wait, unless the request is being tried
 }
 
-func (e *Engine) collections(apply kind.Func) (*collections, error) {
+// collections declares the function that has apply carry out requests, unless that has been done.
+func (e *Engine) collections(name string, apply kind.Func) *collections {
 	cs := &collections{apply: apply, polls: map[uint64]*poll{}}
-	cs.fn = &Function{client: &e.client, name: proto.CollectFunction, server: cs}
+	cs.fn = &Function{client: &e.client, name: name, server: cs}
 	cs.fn.body = func(tx *shard.Tx, arg string) (string, error) { return cs.collect(tx, arg, nil) }
-	f, err := e.functions.declare(cs.fn, nil)
-	if err != nil {
-		return nil, err
-	}
-	return f.server.(*collections), nil
+	f, _ := e.functions.declare(cs.fn, nil) // a reserved name may be declared again
+	return f.server.(*collections)
 }
 
 // request decodes a call's argument. Its cache is nil if it is malformed, or is not known here yet.

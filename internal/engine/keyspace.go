@@ -20,12 +20,12 @@ import (
 type Keyspace struct {
 	*Cache
 	owner *collections
+	proxy *collections
 }
 
 // Keyspace lets c hold collections, on which apply carries out requests.
-func (e *Engine) Keyspace(c *Cache, apply kind.Func) (*Keyspace, error) {
-	owner, err := e.collections(apply)
-	return &Keyspace{Cache: c, owner: owner}, err
+func (e *Engine) Keyspace(c *Cache, apply kind.Func) *Keyspace {
+	return &Keyspace{Cache: c, owner: e.collections(proto.CollectFunction, apply), proxy: e.collections(proto.ProxyFunction, proto.Proxy)}
 }
 
 func (k *Keyspace) check(keys []string, r kind.Request) error {
@@ -54,31 +54,22 @@ func (k *Keyspace) In(tx *shard.Tx, keys []string, r kind.Request, o proto.Optio
 	return tx.Collect(new(k.request(keys, r)), &o, nil)
 }
 
-// Do runs a request on its keys' owner, and returns the reply.
-func (k *Keyspace) Do(ctx context.Context, keys []string, r kind.Request, o proto.Options) (reply string, err error) {
+func (k *Keyspace) onOwner(ctx context.Context, keys []string, r kind.Request, o proto.Options) (string, error) {
 	if err := k.check(keys, r); err != nil {
 		return "", err
 	}
 	q := k.request(keys, r)
 	switch {
 	case r.Waits():
-		reply, err = k.wait(ctx, q, o)
+		return k.wait(ctx, q, o)
 	case r.Writes():
-		reply, err = k.write(ctx, &q, o)
-	default:
-		reply, err = k.read(ctx, &q)
+		return k.write(ctx, &q, o)
 	}
-	if errors.Is(err, proto.ErrUnknownFunc) {
-		err = fmt.Errorf("%w (member %q has declared no keyspace)", proto.ErrUpgrading, k.ownerOf(keys[0]))
-	}
-	return reply, err
+	return k.read(ctx, &q)
 }
 
-func (k *Keyspace) ownerOf(key string) string {
-	if l := k.node.Route(slot.RangeOf(key)); l != nil {
-		return l.Member.Name
-	}
-	return ""
+func errNothingTaken(ctx context.Context) error {
+	return fmt.Errorf("shoal: the wait ended with nothing taken: %w", ctx.Err())
 }
 
 func (k *Keyspace) encode(q *shard.Request, waited time.Duration) string {
@@ -147,7 +138,7 @@ func (k *Keyspace) wait(ctx context.Context, q shard.Request, o proto.Options) (
 		case errors.Is(err, proto.ErrUnknownOutcome) && q.Writes():
 			return "", err
 		case ctx.Err() != nil:
-			return "", fmt.Errorf("shoal: the wait ended with nothing taken: %w", ctx.Err())
+			return "", errNothingTaken(ctx)
 		case errors.Is(err, proto.ErrNoQuorum), errors.Is(err, proto.ErrNoReplicas):
 			k.run.Await(ctx, k.node.Within(k.node.Config.Tick()), nil)
 		case err != nil && !errors.Is(err, proto.ErrUnavailable) && !errors.Is(err, proto.ErrUnknownOutcome):

@@ -59,10 +59,11 @@ func (r Request) Quick() bool { return r != "" && r[0]&FlagQuick != 0 }
 
 // Key is one of a request's keys, before the call and after it.
 type Key struct {
-	Name  string
-	Kind  Kind
-	Root  tree.Root
-	Value string // of a Plain key
+	Name    string
+	Kind    Kind
+	Root    tree.Root
+	Value   string // of a Plain key
+	Version uint64 // of its entry, or zero
 
 	// Patch is set by the call if it changed the key, and then Kind and Root are
 	// the new ones. Kind is Missing if the key is to be deleted. The patch of a key

@@ -28,7 +28,7 @@ func (q Collect) Encode() string {
 
 // DecodeCollect undoes Encode. The request points into arg.
 func DecodeCollect(arg string) (q Collect, ok bool) {
-	r := Reader{rest: unsafe.Slice(unsafe.StringData(arg), len(arg))}
+	r := readerOf(arg)
 	q = Collect{Cache: r.CacheID(), Waited: max(r.duration(), 0), Slide: max(r.duration(), 0)}
 	q.Request = kind.Request(View(r.rest))
 	return q, !r.bad && q.Request != ""
@@ -43,3 +43,5 @@ func AppendID(b []byte, id uint64) []byte { return appendU64(b, id) }
 
 // ID reads the id of a call.
 func (r *Reader) ID() uint64 { return r.u64() }
+
+func readerOf(s string) *Reader { return &Reader{rest: unsafe.Slice(unsafe.StringData(s), len(s))} }

@@ -27,9 +27,9 @@ func keyOf(name string, en *store.Entry) kind.Key {
 	case en == nil:
 		return kind.Key{Name: name}
 	case en.IsTree():
-		return kind.Key{Name: name, Kind: en.Kind(), Root: en.Root()}
+		return kind.Key{Name: name, Kind: en.Kind(), Root: en.Root(), Version: en.Version()}
 	}
-	return kind.Key{Name: name, Kind: kind.Plain, Value: en.Value()}
+	return kind.Key{Name: name, Kind: kind.Plain, Value: en.Value(), Version: en.Version()}
 }
 
 func fresh(en *store.Entry, now clock.Time) *store.Entry {
