@@ -41,8 +41,8 @@ var (
 	ErrNoQuorum = proto.ErrNoQuorum
 	// ErrNoReplicas reports that [Config.MinReplicas] is not met. Nothing was applied.
 	ErrNoReplicas = proto.ErrNoReplicas
-	// ErrUnknownOutcome reports a write that may or may not last: its reply was
-	// lost, [WaitReplicas] was not met in time, the disk failed under
+	// ErrUnknownOutcome reports a write that may or may not last: no reply came
+	// in time, [WaitReplicas] was not met in time, the disk failed under
 	// [FsyncAlways], or only part of a batch could be applied.
 	ErrUnknownOutcome = proto.ErrUnknownOutcome
 )
