@@ -25,7 +25,11 @@ type conn struct {
 func connOf(l *shard.Link) *conn { return l.Conn.(*conn) }
 
 func (c *conn) Ask(ctx context.Context, deadline clock.Time, op proto.Op, body []byte) ([]byte, error) {
-	resp, err := c.Call(ctx, deadline, op, nil, proto.View(body))
+	return c.AskWith(ctx, deadline, op, nil, proto.View(body))
+}
+
+func (c *conn) AskWith(ctx context.Context, deadline clock.Time, op proto.Op, head []byte, tail string) ([]byte, error) {
+	resp, err := c.Call(ctx, deadline, op, head, tail)
 	if err != nil {
 		return nil, err
 	}

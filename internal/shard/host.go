@@ -65,6 +65,8 @@ type Conn interface {
 	// Ask sends a request of any size, and waits for the reply. Its errors match
 	// proto.ErrNotSent or proto.ErrLost.
 	Ask(ctx context.Context, deadline clock.Time, op proto.Op, body []byte) ([]byte, error)
+	// AskWith is Ask for head followed by tail. Only head is copied.
+	AskWith(ctx context.Context, deadline clock.Time, op proto.Op, head []byte, tail string) ([]byte, error)
 	// Reset ends the connection, unless cause says that it is being drained for a goodbye.
 	Reset(cause error)
 

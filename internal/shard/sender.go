@@ -251,14 +251,23 @@ func (s *sender) ship(work []stream) (rest []stream, err error) {
 }
 
 // encode empties the batch into bytes, and returns when its oldest record was logged.
-func (s *sender) encode(now clock.Time) (out []byte, oldest clock.Time) {
-	out, oldest = proto.AppendBatchHeader(slices.Grow(s.encoded[:0], int(s.bytes)), s.node.Config.SyncAlways), now
+// A value too large for a batch ends one, and is returned as its tail, not copied.
+func (s *sender) encode(now clock.Time) (out []byte, tail string, oldest clock.Time) {
+	size, lastSize := s.bytes, s.records[len(s.records)-1].Size()
+	huge := lastSize > 2*maxLog
+	if huge {
+		size = max(size-lastSize, 0)
+	}
+	out, oldest = proto.AppendBatchHeader(slices.Grow(s.encoded[:0], int(size)), s.node.Config.SyncAlways), now
 	codec := s.node.records.ForWire(s.link.Conn.Version())
 	for i := range s.records {
 		rec := &s.records[i]
-		if out = codec.Append(out, rec, -int64(now)); rec.Logged != 0 {
+		if out, tail = codec.AppendHead(append(out, tail...), rec, -int64(now)); rec.Logged != 0 {
 			oldest = min(oldest, rec.Logged)
 		}
+	}
+	if !huge {
+		out, tail = append(out, tail...), ""
 	}
 	if s.records, s.bytes, s.encoded = slices.Delete(s.records, 0, len(s.records)), 0, out; cap(out) > 256<<10 {
 		s.encoded = nil
@@ -266,19 +275,22 @@ func (s *sender) encode(now clock.Time) (out []byte, oldest clock.Time) {
 	if cap(s.records) > 2048 {
 		s.records = nil
 	}
-	return out, oldest
+	return out, tail, oldest
 }
 
 // send sends the batch, and gives the reply to the ranges' leaders.
 func (s *sender) send() (took time.Duration, err error) {
 	n, l := s.node, s.link
 	began := n.Clock.Now()
-	out, oldest := s.encode(began)
+	head, tail, oldest := s.encode(began)
+	if tail == "" {
+		head, tail = nil, proto.View(head)
+	}
 	l.queue.oldest.Store(oldest)
 	defer l.queue.oldest.Store(0)
-	l.queue.ackDue.Store(began.Add(n.Config.ackPatience(len(out))))
+	l.queue.ackDue.Store(began.Add(n.Config.ackPatience(len(head) + len(tail))))
 	defer l.queue.ackDue.Store(0)
-	reply, err := l.Conn.Ask(n.Context(), began.Add(sendPatience), proto.OpRecords, out)
+	reply, err := l.Conn.AskWith(n.Context(), began.Add(sendPatience), proto.OpRecords, head, tail)
 	if err != nil {
 		return 0, err
 	}
@@ -287,7 +299,7 @@ func (s *sender) send() (took time.Duration, err error) {
 		return 0, proto.ErrMalformed
 	}
 	if len(s.copying) > 0 {
-		n.Totals.Copied.Add(uint64(len(out)))
+		n.Totals.Copied.Add(uint64(len(head) + len(tail)))
 	}
 	now, changed := n.Clock.Now(), in.More()
 	for in.More() {

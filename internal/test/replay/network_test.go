@@ -146,6 +146,10 @@ func (c *conn) Go(deadline clock.Time, op proto.Op, body []byte, done func([]byt
 	})
 }
 
+func (c *conn) AskWith(ctx context.Context, deadline clock.Time, op proto.Op, head []byte, tail string) ([]byte, error) {
+	return c.Ask(ctx, deadline, op, append(head[:len(head):len(head)], tail...))
+}
+
 func (c *conn) Ask(ctx context.Context, deadline clock.Time, op proto.Op, body []byte) (reply []byte, err error) {
 	done := make(chan struct{})
 	err = proto.ErrLost
