@@ -8,6 +8,7 @@ import (
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
+	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/engine"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
@@ -78,13 +79,23 @@ type Effect struct {
 type Func[A, R any] struct {
 	cache   *Cache
 	body    func(Entry, A) (R, Effect, error)
-	onOwner *shoal.Func[A, R]
+	onOwner *engine.Function
+	args    *codec.Codec[A]
+	results *codec.Codec[R]
 }
 
 // NewFunc declares body under a reserved name.
 func NewFunc[A, R any](c *Cache, name string, body func(Entry, A) (R, Effect, error)) (*Func[A, R], error) {
-	onOwner, err := shoal.NewFunc(c.node, name, func(public *shoal.Tx, arg A) (R, error) {
-		tx := (*shard.Tx)(public)
+	args, argErr := codec.For[A](nil)
+	results, resultErr := codec.For[R](nil)
+	if err := errors.Join(argErr, resultErr); err != nil {
+		return nil, err
+	}
+	onOwner, err := Engine(c.node).DeclareFunction(name, func(tx *shard.Tx, encoded string) (string, error) {
+		arg, err := args.Decode(encoded)
+		if err != nil {
+			return "", err
+		}
 		e := Entry{Key: tx.Keys()[0], tx: tx}
 		e.Value, e.Left, e.Found = tx.Peek(c.raw.Local.Name, e.Key)
 		result, effect, err := body(e, arg)
@@ -101,18 +112,35 @@ func NewFunc[A, R any](c *Cache, name string, body func(Entry, A) (R, Effect, er
 			}
 			err = tx.Write(c.raw.Local, &m)
 		}
-		return result, err
-	})
-	return &Func[A, R]{cache: c, body: body, onOwner: onOwner}, err
+		if err != nil {
+			return "", err
+		}
+		return encode(results, result)
+	}, nil)
+	return &Func[A, R]{cache: c, body: body, onOwner: onOwner, args: args, results: results}, err
+}
+
+// encode does not copy a string, as an add-on's own never changes.
+func encode[V any](c *codec.Codec[V], v V) (string, error) {
+	if s, ok := any(v).(string); ok {
+		return s, nil
+	}
+	b, err := c.Append(make([]byte, 0, 16), v)
+	return proto.View(b), err
 }
 
 // Call applies the function to key.
-func (f *Func[A, R]) Call(ctx context.Context, key string, arg A) (R, error) {
-	result, err := f.onOwner.Call(ctx, []string{key}, arg)
+func (f *Func[A, R]) Call(ctx context.Context, key string, arg A) (result R, _ error) {
+	encoded, err := encode(f.args, arg)
+	if err == nil {
+		encoded, err = f.onOwner.Call(ctx, []string{key}, encoded, proto.Options{})
+	}
 	if errors.Is(err, shoal.ErrUnknownFunc) {
 		return f.callHere(ctx, key, arg)
+	} else if err != nil {
+		return result, err
 	}
-	return result, err
+	return f.results.Decode(encoded)
 }
 
 var errNoWrite = errors.New("addon: the function wrote nothing")
