@@ -1,0 +1,155 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"time"
+)
+
+// checks is the shop's client. Each check returns what it found, which counts only
+// if err is still nil.
+type checks struct {
+	db       *database
+	replicas []*replica
+	servers  []*httptest.Server
+	turn     int
+	err      error // the first
+}
+
+func (c *checks) expect(what string, got, want any) {
+	if got != want {
+		c.err = cmp.Or(c.err, fmt.Errorf("%s: got %v, want %v", what, got, want))
+	}
+}
+
+type response struct {
+	status       int
+	body, cookie string
+}
+
+// send takes the replicas in turn, as a load balancer would. Each header is "Name: value".
+func (c *checks) send(ctx context.Context, request string, headers ...string) response {
+	c.turn++
+	server := c.servers[c.turn%len(c.servers)]
+	method, path, _ := strings.Cut(request, " ")
+	req := httptest.NewRequestWithContext(ctx, method, server.URL+path, nil)
+	req.RequestURI = ""
+	for _, header := range headers {
+		name, value, _ := strings.Cut(header, ": ")
+		req.Header.Set(name, value)
+	}
+	resp, err := server.Client().Do(req)
+	if err != nil {
+		c.err = cmp.Or(c.err, err)
+		return response{}
+	}
+	body, err := io.ReadAll(resp.Body)
+	c.err = cmp.Or(c.err, errors.Join(err, resp.Body.Close()))
+	cookie, _, _ := strings.Cut(resp.Header.Get("Set-Cookie"), ";")
+	return response{resp.StatusCode, string(body), "Cookie: " + cookie}
+}
+
+// everywhere asks each replica often enough that it keeps a near copy, and checks
+// each answer, and how many reads of the database they took in all.
+func (c *checks) everywhere(ctx context.Context, request, want string, wantReads int, headers ...string) {
+	before, _ := c.db.history()
+	for range 4 * len(c.servers) {
+		c.expect(request, c.send(ctx, request, headers...).body, want)
+	}
+	after, _ := c.db.history()
+	c.expect("reads of the database for "+request, after-before, wantReads)
+}
+
+func (c *checks) products(ctx context.Context) string {
+	c.everywhere(ctx, "GET /products/kettle", "3000", 1)
+	c.everywhere(ctx, "GET /products/mug", "800", 1)
+	c.everywhere(ctx, "GET /products/spade", "2400", 1)
+	c.expect("the sale", c.send(ctx, "POST /sale/kitchen").status, http.StatusOK)
+	c.everywhere(ctx, "GET /products/kettle", "1500", 1)
+	c.everywhere(ctx, "GET /products/mug", "400", 1)
+	c.everywhere(ctx, "GET /products/spade", "2400", 0)
+	return "products: each was loaded once, and a sale in the kitchen reloaded only the kitchen's"
+}
+
+func (c *checks) sessions(ctx context.Context) string {
+	ann := c.send(ctx, "POST /login/ann").cookie
+	c.everywhere(ctx, "GET /pages/account", "the account of ann", 0, ann)
+	c.expect("logging out", c.send(ctx, "POST /logout", ann).body, "goodbye, ann")
+	for range c.servers {
+		c.expect("the account after logging out", c.send(ctx, "GET /pages/account", ann).status, http.StatusNotFound)
+	}
+	return "sessions: a login on one replica held on all three, and so did the logout"
+}
+
+func (c *checks) pages(ctx context.Context) string {
+	c.everywhere(ctx, "GET /pages/garden", "map[spade:{garden 2400}]", 1)
+	c.everywhere(ctx, "GET /pages/garden", "map[spade:{garden 2400}]", 4*len(c.servers), "Cache-Control: no-cache")
+	ttl, err := c.replicas[0].pages.TTL(ctx, "/pages/garden")
+	c.expect("the page lives for its max-age", err == nil && ttl > 4*time.Minute && ttl <= 5*time.Minute, true)
+	c.expect("the sale", c.send(ctx, "POST /sale/garden").status, http.StatusOK)
+	c.everywhere(ctx, "GET /pages/garden", "map[spade:{garden 1200}]", 1)
+	for _, user := range []string{"ann", "bob"} {
+		c.everywhere(ctx, "GET /pages/account", "the account of "+user, 0, c.send(ctx, "POST /login/"+user).cookie)
+	}
+	return "pages: a public page was rendered once until its sale, and a private one was never shared"
+}
+
+func (c *checks) plans(ctx context.Context) string {
+	admitted := func(apiKey string) (n int) {
+		for range 2 * proCalls {
+			if status := c.send(ctx, "GET /api/products/mug", "X-API-Key: "+apiKey).status; status == http.StatusOK {
+				n++
+			} else {
+				c.expect("a call over the limit", status, http.StatusTooManyRequests)
+			}
+		}
+		return n
+	}
+	free, pro := admitted("key-1"), admitted("key-2")
+	c.expect("calls on the free plan", free, freeCalls)
+	c.expect("calls on the pro plan", pro, proCalls)
+	c.expect("calls with made-up keys", admitted("a guess")+admitted("another"), freeCalls)
+	c.db.upgrade("key-1")
+	more := admitted("key-1")
+	c.expect("calls after an upgrade", more, proCalls-freeCalls)
+	return fmt.Sprintf("limits: the free plan got %d calls and the pro plan %d, and an upgrade gave %d more at once", free, pro, more)
+}
+
+func (c *checks) leader(ctx context.Context) string {
+	cookie := c.send(ctx, "POST /login/cy").cookie
+	first := c.awaitLeaders(ctx, 1)[0]
+	i := slices.IndexFunc(c.replicas, func(r *replica) bool { return r.node.Name() == first.replica })
+	if c.err != nil {
+		return ""
+	}
+	c.err = c.replicas[i].node.Close() // to the others, a crash
+	c.servers = slices.Delete(c.servers, i, i+1)
+	next := c.awaitLeaders(ctx, 2)[1]
+	c.expect("the next leader is another replica", next.replica != first.replica, true)
+	c.expect("its token is greater", next.token > first.token, true)
+	c.everywhere(ctx, "GET /pages/account", "the account of cy", 0, cookie)
+	return fmt.Sprintf("leader: only %s ran the job until it crashed, then only %s; the crash logged nobody out", first.replica, next.replica)
+}
+
+// awaitLeaders waits until the job has had n leaders, the last for a while, and
+// checks that it has had no more.
+func (c *checks) awaitLeaders(ctx context.Context, n int) []report {
+	const while = 10 // reports
+	for tick := time.Tick(20 * time.Millisecond); ctx.Err() == nil; <-tick {
+		_, reports := c.db.history()
+		if len(slices.Compact(slices.Clone(reports[:max(len(reports)-while, 0)]))) >= n {
+			leaders := slices.Compact(reports)
+			c.expect("leaders so far", len(leaders), n)
+			return leaders
+		}
+	}
+	c.err = cmp.Or(c.err, fmt.Errorf("waiting for leader %d: %w", n, ctx.Err()))
+	return make([]report, n)
+}

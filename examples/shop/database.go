@@ -1,0 +1,101 @@
+package main
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/shoalcache/shoal"
+)
+
+type product struct {
+	Category string
+	Cents    int
+}
+
+type customer struct {
+	name string
+	pro  bool
+}
+
+// report is one run of the leader's job.
+type report struct {
+	replica string
+	token   uint64
+}
+
+// database stands in for the one that the replicas would share.
+type database struct {
+	mu        sync.Mutex
+	products  map[string]product
+	customers map[string]customer // by API key
+	reads     int
+	reports   []report
+}
+
+func newDatabase() *database {
+	return &database{
+		customers: map[string]customer{"key-1": {name: "ann"}, "key-2": {name: "bob", pro: true}},
+		products:  map[string]product{"kettle": {"kitchen", 3000}, "mug": {"kitchen", 800}, "spade": {"garden", 2400}},
+	}
+}
+
+func (db *database) product(id string) (product, error) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.reads++
+	p, ok := db.products[id]
+	if !ok {
+		return p, shoal.ErrNotFound
+	}
+	return p, nil
+}
+
+func (db *database) category(name string) map[string]product {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.reads++
+	found := maps.Clone(db.products)
+	maps.DeleteFunc(found, func(_ string, p product) bool { return p.Category != name })
+	return found
+}
+
+func (db *database) halvePrices(category string) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	for id, p := range db.products {
+		if p.Category == category {
+			db.products[id] = product{category, p.Cents / 2}
+		}
+	}
+}
+
+func (db *database) customer(apiKey string) customer {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	return db.customers[apiKey]
+}
+
+func (db *database) upgrade(apiKey string) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.customers[apiKey] = customer{db.customers[apiKey].name, true}
+}
+
+// addReport refuses a leader that has been replaced and does not know it yet.
+func (db *database) addReport(r report) error {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if n := len(db.reports); n > 0 && r.token < db.reports[n-1].token {
+		return errors.New("a later leader has written")
+	}
+	db.reports = append(db.reports, r)
+	return nil
+}
+
+func (db *database) history() (reads int, reports []report) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	return db.reads, slices.Clone(db.reports)
+}
