@@ -12,10 +12,9 @@ import (
 	"strings"
 	"time"
 	"unicode"
-)
 
-// majority is shoal.Majority.
-const majority = -1
+	"github.com/shoalcache/shoal"
+)
 
 var (
 	decimalForm = regexp.MustCompile(`^[+-]?(\d+(_\d+)*(\.\d*)?|\.\d+)([eE][+-]?\d{1,2})?$`)
@@ -77,7 +76,7 @@ func parseInteger(text string, to reflect.Value) error {
 
 func parseQuorum(text string, to reflect.Value) error {
 	if _, near := nearest(fold(text), []string{"majority"}); fold(text) == "majority" {
-		to.SetInt(majority)
+		to.SetInt(shoal.Majority)
 	} else if near {
 		return errors.New("did you mean majority?")
 	} else if parseInteger(text, to) != nil {

@@ -28,6 +28,7 @@ const prelude = `package snippets
 
 import (
 	"context"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"flag"
