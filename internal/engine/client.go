@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shoalcache/shoal/internal/broker"
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/mesh"
 	"github.com/shoalcache/shoal/internal/meter"
@@ -25,10 +26,11 @@ var errCrowded = errors.New("many calls are waiting")
 
 // client is what a caller on this node needs to reach an owner.
 type client struct {
-	node  *shard.Node
-	run   *runner
-	mesh  atomic.Pointer[mesh.Mesh] // nil on a lone node
-	meter *meter.Node
+	node   *shard.Node
+	run    *runner
+	mesh   atomic.Pointer[mesh.Mesh] // nil on a lone node
+	broker *broker.Broker
+	meter  *meter.Node
 
 	shedder *shedder
 

@@ -49,7 +49,7 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 	}, e.run); err != nil {
 		return nil, err
 	}
-	e.control = control.New(e.node)
+	e.control, e.broker = control.New(e.node), newBroker(e.node)
 	_, err = e.DeclareFunction(tokenFunction, serveToken, nil)
 	return e, err
 }

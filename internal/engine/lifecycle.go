@@ -95,7 +95,7 @@ func (e *Engine) open(ctx context.Context, env hook.Env) (dir *disk.Dir, m *mesh
 		Addr: cfg.Addr, Advertise: cfg.Advertise, Seeds: cfg.Seeds, Discovery: cfg.Discovery, Secrets: cfg.Secrets,
 		Quorum: cfg.Quorum, FailAfter: cfg.FailAfter, Clock: n.Clock, Env: env, Logger: cfg.Logger,
 	}, &server{
-		node: n, control: e.control, functions: &e.functions, dir: dir, stats: e.serveStats,
+		node: n, control: e.control, broker: e.broker, functions: &e.functions, dir: dir, stats: e.serveStats,
 		shedder: e.shedder, waiting: semaphore.NewWeighted(maxWaiting), waitingOwn: semaphore.NewWeighted(maxWaiting),
 	})
 	if err != nil && dir != nil {
@@ -144,6 +144,7 @@ func (e *Engine) Shutdown(ctx context.Context) (err error) {
 		if err = e.control.Leave(ctx); errors.Is(err, proto.ErrClosed) {
 			err = e.run.running()
 		}
+		e.broker.Flush(ctx)
 	}
 	return errors.Join(err, e.stop(ctx, phaseShutDown))
 }

@@ -43,6 +43,7 @@ func (e *Engine) upkeep() func() {
 		n.SetWall(e.wall())
 		e.executors.Watch()
 		n.Tick(now)
+		e.broker.Tick(now)
 		if now >= nextExpiry {
 			nextExpiry = now.Add(expireEvery - n.Config.Tick()/2)
 			n.Expiring(now, func(id slot.Range) {

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/shoalcache/shoal/internal/admission"
+	"github.com/shoalcache/shoal/internal/broker"
 	"github.com/shoalcache/shoal/internal/control"
 	"github.com/shoalcache/shoal/internal/disk"
 	"github.com/shoalcache/shoal/internal/mesh"
@@ -20,6 +21,7 @@ import (
 type server struct {
 	node       *shard.Node
 	control    *control.Controller
+	broker     *broker.Broker
 	functions  *functions
 	dir        *disk.Dir // nil if nothing is saved
 	stats      func(proto.StatsRequest) stats.Node
@@ -35,6 +37,7 @@ func (s *server) Linked(session *mesh.Session) mesh.Handler {
 	h.parking.init(func(lane admission.Lane, l admission.Load) {
 		_ = session.Notify(proto.OpParked, proto.Parked{Lane: uint8(lane), Calls: l.Calls, Bytes: int(l.Bytes)}.Append(nil)) // else the link has ended
 	})
+	s.broker.Linked(h.link)
 	return h
 }
 
@@ -97,6 +100,8 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 	case proto.OpRevokeRanges, proto.OpRangeHeat:
 		n.Hear(h.link, op, body)
 		reply.Send(nil, "")
+	case proto.OpPublish, proto.OpInterest, proto.OpFeed:
+		serveMessages(n, h.broker, h.link.Peer(), op, body, reply)
 	case proto.OpReserve:
 		reply.Send(n.ServeReserve(h.link, body), "")
 	case proto.OpKeys, proto.OpDeletePrefix, proto.OpDeleteTag, proto.OpStats, proto.OpSettle:

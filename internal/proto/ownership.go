@@ -62,6 +62,7 @@ type Transfer struct {
 	Offset    replicate.Offset `msgpack:"Offset"`
 	Followers []MemberID       `msgpack:"Followers"` // those that stand at Offset, the old owner included
 	Loads     []LoadLease      `msgpack:"Loads"`
+	Audience  *Audience        `msgpack:"Audience,omitempty"` // from version 2 on
 }
 
 // LoadLease is a load that is under way.

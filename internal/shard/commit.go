@@ -50,7 +50,7 @@ func (r *Range) commit(edits []edit, d *proto.Delivery, receipt proto.Receipt, n
 	for i := 1; i < len(edits); i++ {
 		rec.Rest = append(rec.Rest, edits[i].logged())
 	}
-	r.install(edits, rec.Offset)
+	r.installOwn(edits, &rec, now)
 	for i := 0; i < len(edits) && !r.loads.Empty(); i++ {
 		r.env.loadsEnded(r.loads.End(edits[i].Key, false))
 	}

@@ -144,6 +144,7 @@ func (d *deletion) sweep(r *swept) {
 			d.busy = append(d.busy, Write{Mutation: proto.Mutation{Kind: proto.Remove, Key: en.Key()}, Cache: c, ifTagged: d.tag})
 		} else {
 			r.remove(c, en, now)
+			r.report(c, en, proto.KeyDeleted, now)
 			d.reply.Removed = d.reply.Removed || en.Version() < uint64(r.below)
 		}
 	}) {

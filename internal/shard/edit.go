@@ -24,6 +24,7 @@ func waits(st proto.Status) bool { return st >= latched }
 type edit struct {
 	proto.Change
 	cache    *Cache
+	retimed  bool       // only the deadline changes
 	delta    *delta     // if Entry is a collection, on its owner
 	baseless bool       // on a follower: it was a change to a collection that is not here
 	room     store.Room // reserved in the store

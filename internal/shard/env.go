@@ -63,6 +63,7 @@ type env struct {
 	ackWakes atomic.Bool // the control loop wants to hear of the next acknowledgement
 	acked    Signal      // a replica has acknowledged a batch
 	Totals   Totals
+	Outlet   Outlet
 }
 
 // Totals holds a node's running sums.

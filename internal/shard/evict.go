@@ -50,8 +50,11 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 	switch {
 	case en.IsTree() && en.Gone(now) && !en.Gone(r.expiredBy(c, r.data(), now)):
 		return false
+	case owner && r.own.WritesPaused() && e.Outlet.watches(c.ID):
+		return false
 	case en.Gone(now): // the other copies expire by themselves
 		c.Store.Remove(r.data(), key.Name)
+		r.expired(c, en, now)
 		c.Meter.Count(meter.Expiry)
 		return true
 	case owner && r.own.WritesPaused():
@@ -59,6 +62,7 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 	case owner:
 		r.revokeEvicted(c, en, now)
 		r.remove(c, en, now)
+		r.report(c, en, proto.KeyEvicted, now)
 	default:
 		c.Store.Remove(r.data(), key.Name)
 		e.save(&proto.Record{Kind: proto.RecordEvict, Range: r.id, Offset: r.log.Offset(), First: proto.Change{Key: key}})

@@ -6,6 +6,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/loading"
+	"github.com/shoalcache/shoal/internal/messaging"
 	"github.com/shoalcache/shoal/internal/ownership"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/replication"
@@ -85,6 +86,7 @@ func (r *Range) become(role ownership.Role, leader *Link) {
 	if r.own.Role() == ownership.Owner {
 		r.waiters.wakeAll()
 		r.leader.Resign()
+		r.env.Outlet.With(func(s *messaging.Source) { s.End(r.id) })
 		r.account()
 		r.env.loadsEnded(r.loads.EndAll(nil)...)
 		r.loads, r.copies = loading.Table{}, 0

@@ -69,6 +69,7 @@ func (r *Range) Promote(token uint64, p *proto.Promotion, table *cluster.Table[*
 		_, head := r.beginSnapshot(nil, now)
 		r.env.save(&head)
 		r.env.save(&proto.Record{Kind: proto.RecordEnd, Range: r.id, Offset: head.Offset})
+		r.beginTurn(nil, now)
 		return lineage.Founded, true
 	case r.own.Role() == ownership.Owner:
 		cause = lineage.Merge
@@ -85,6 +86,7 @@ func (r *Range) Promote(token uint64, p *proto.Promotion, table *cluster.Table[*
 		r.own.BeginMerge()
 		r.publish()
 	}
+	r.beginTurn(nil, now)
 	return cause, true
 }
 

@@ -179,7 +179,7 @@ func (r *Range) applyRecord(from *Link, rec *proto.Record, patient bool, now clo
 				continue
 			}
 			ed.baseless = ed.Entry == nil
-		} else if ch.Entry != nil && ch.Entry.Gone(now) {
+		} else if ch.Entry != nil && ch.Entry.Gone(now) && !r.env.Outlet.watches(ch.Key.Cache) {
 			ch.Entry, ed.Entry = nil, nil
 		}
 		edits = append(edits, ed)

@@ -3,6 +3,7 @@ package shard
 import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/cluster"
+	"github.com/shoalcache/shoal/internal/messaging"
 	"github.com/shoalcache/shoal/internal/ownership"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/replicate"
@@ -12,6 +13,7 @@ import (
 
 // PauseWrites holds the log still, and returns the generation for the steps that follow.
 func (r *Range) PauseWrites() (generation uint64) {
+	r.reportExpired()
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.own.PauseWrites()
@@ -36,6 +38,7 @@ func (r *Range) Offer(to *Link, generation uint64) (t proto.Transfer, ok bool) {
 			t.Loads = append(t.Loads, load)
 		}
 	}
+	e.Outlet.With(func(s *messaging.Source) { t.Audience = s.Pass(r.id, to.Speaks(proto.Wire2)) })
 	r.own.Offer()
 	r.publish()
 	return t, true
@@ -52,6 +55,7 @@ func (r *Range) Resume(to *Link, generation uint64, inDoubt bool) {
 	case r.own.Offered() && inDoubt:
 		r.become(ownership.Replica, to)
 	default:
+		r.env.Outlet.With(func(s *messaging.Source) { s.Resume(r.id) })
 		r.own.ResumeWrites()
 		r.publish()
 	}
@@ -75,6 +79,7 @@ func (r *Range) Accept(from *Link, t *proto.Transfer, table *cluster.Table[*Link
 	r.lead(t.Followers, table)
 	r.append(&proto.Record{Kind: proto.RecordNote, Offset: replicate.FirstOf(t.Offset.Epoch() + 1), Note: &proto.Note{}}, now)
 	r.loads.Inherit(t.Loads, now)
+	r.beginTurn(t.Audience, now)
 	r.logEvictions(now)
 	return true
 }

@@ -60,7 +60,7 @@ func (r *Range) Expire() (again bool) {
 				continue
 			}
 			r.mu.Lock()
-			removed, more := c.Store.Expire(part, r.expiredBy(c, part, now), scanStep)
+			removed, more := r.expire(c, part, r.expiredBy(c, part, now))
 			owner := r.own.Role() == ownership.Owner
 			r.mu.Unlock()
 			if again = again || more; owner && !part.IsNear() {

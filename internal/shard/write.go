@@ -160,6 +160,7 @@ func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 	case w.Kind == proto.Expire && old == nil:
 		return proto.Miss
 	case w.Kind == proto.Expire:
+		w.edits[0].retimed = true
 		value, w.LoadTime = old.Value(), old.Attrs().LoadTime
 	case w.Kind == proto.Add && old != nil && old.IsTree():
 		return proto.WrongType

@@ -17,6 +17,7 @@ const (
 	poorYield    = 8 // fewer than one entry in this many was gone
 	restPerEntry = time.Microsecond
 	longestRest  = 4 * time.Second
+	promptRest   = 400 * time.Millisecond
 )
 
 // earliest is a lower bound on some times, safe for concurrent use.
@@ -81,15 +82,21 @@ func (s *Store) AnyDue(now clock.Time) bool {
 // whether to call again. It also gives back memory that the policy no longer
 // needs. The caller holds the range's lock.
 func (s *Store) Expire(p Part, now clock.Time, limit int) (removed int, more bool) {
+	return s.ExpirePromptly(p, now, limit, nil)
+}
+
+// ExpirePromptly is Expire for a caller who is told of each entry once it has been
+// removed, and for whose sake the table hardly rests. With a nil gone it is Expire.
+func (s *Store) ExpirePromptly(p Part, now clock.Time, limit int, gone func(*Entry)) (removed int, more bool) {
 	limit = max(limit, 1)
 	if t := s.tables[p].Load(); t != nil && now >= t.expiry.soonest.get() {
-		removed, more = s.expireTable(p, t, now, limit)
+		removed, more = s.expireTable(p, t, now, limit, gone)
 	}
 	s.tidy(max(removed, tidyStep))
 	return removed, more
 }
 
-func (s *Store) expireTable(p Part, t *table, now clock.Time, limit int) (removed int, more bool) {
+func (s *Store) expireTable(p Part, t *table, now clock.Time, limit int, tell func(*Entry)) (removed int, more bool) {
 	x := &t.expiry
 	if !x.passing {
 		x.passing, x.cursor, x.next, x.looked, x.removed = true, 0, clock.Never, 0, 0
@@ -104,7 +111,7 @@ func (s *Store) expireTable(p Part, t *table, now clock.Time, limit int) (remove
 			return removed, true
 		}
 		if now >= g.soonest.get() {
-			looked, gone, finished := s.expireSegment(p, t, g, now, limit-removed)
+			looked, gone, finished := s.expireSegment(p, t, g, now, limit-removed, tell)
 			work, removed = work+looked, removed+gone
 			x.looked, x.removed = x.looked+looked, x.removed+gone
 			if !finished {
@@ -123,12 +130,15 @@ func (s *Store) expireTable(p Part, t *table, now clock.Time, limit int) (remove
 	if x.removed < x.looked/poorYield {
 		rest = min(time.Duration(s.stored.entries.Load())*restPerEntry, longestRest)
 	}
+	if tell != nil {
+		rest = min(rest, promptRest)
+	}
 	x.rest.Store(int64(now.Add(rest)))
 	return removed, false
 }
 
 // expireSegment removes up to limit entries from g.
-func (s *Store) expireSegment(p Part, t *table, g *segment, now clock.Time, limit int) (looked, removed int, finished bool) {
+func (s *Store) expireSegment(p Part, t *table, g *segment, now clock.Time, limit int, tell func(*Entry)) (looked, removed int, finished bool) {
 	var freed Room
 	soonest := clock.Never
 	finished = true
@@ -143,7 +153,9 @@ func (s *Store) expireSegment(p Part, t *table, g *segment, now clock.Time, limi
 			break
 		}
 		s.unlink(t, g, s.hash(e.Key()), at, e)
-		freed = freed.Plus(e.room())
+		if freed = freed.Plus(e.room()); tell != nil {
+			tell(e)
+		}
 	}
 	s.free(p, t, freed, Room{})
 	if finished {

@@ -1,0 +1,225 @@
+// Package broker puts locks and tasks around the state machines of package
+// messaging. Like package shard it has no sockets or timers of its own.
+package broker
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/messaging"
+	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/replication"
+	"github.com/shoalcache/shoal/internal/shard"
+	"github.com/shoalcache/shoal/internal/slot"
+)
+
+// Call sends head and tail on l as one request, and appends the reply to head[:0]. It
+// waits for as long as the link lasts.
+type Call func(l *shard.Link, op proto.Op, head []byte, tail string) ([]byte, error)
+
+// Broker is one node's part in publishing, subscribing and watching.
+type Broker struct {
+	node *shard.Node
+	call Call
+
+	receipts replication.Receipts // of publications; guarded by the outlet's lock
+	forgetAt clock.Time           // likewise
+
+	subscribed sync.Once
+	home       atomic.Pointer[home] // nil until the first subscription
+}
+
+// home is the subscribers' side. Behind an interface, it is linked only into
+// programs that subscribe.
+type home interface {
+	receive(from proto.MemberID, at proto.FeedPosition, items []byte, onReader bool) (a proto.FeedReply, ok bool)
+	linked(l *shard.Link)
+	tick(now clock.Time, view []proto.Member)
+}
+
+// New returns a broker that runs nothing until somebody subscribes.
+func New(n *shard.Node, call Call) *Broker { return &Broker{node: n, call: call} }
+
+// Publish queues a message for its subscribers, if this node owns the topic. The
+// result's number counts them.
+func (b *Broker) Publish(id slot.Range, p *proto.Publication) (res proto.Result) {
+	n := b.node
+	it := proto.FeedItem{Range: id, Key: p.Topic, Payload: p.Payload}
+	encoded, now := messaging.Encode(&it), n.Clock.Now()
+	n.Outlet.With(func(s *messaging.Source) {
+		if p.Resent {
+			// Age leaves out the time that this attempt spent on its way.
+			switch rc, past := b.receipts.Find(p.ID, now.Add(-p.Age-n.Config.FailAfter)); past {
+			case replication.Applied:
+				res = proto.Result{Status: proto.OK, Number: rc.Number}
+				return
+			case replication.Forgotten:
+				res.Status = proto.Forgotten
+				return
+			}
+		}
+		if !n.Owns(id) || !n.Valid(now) {
+			return
+		}
+		if count, ok := s.Emit(&it, encoded); ok {
+			if res = (proto.Result{Status: proto.OK, Number: int64(count)}); p.ID != 0 {
+				b.receipts.Keep(p.ID, proto.Receipt{Number: res.Number}, now)
+			}
+		}
+	})
+	return res
+}
+
+// ServePublish answers OpPublish.
+func (b *Broker) ServePublish(body []byte) proto.Result {
+	in := proto.NewReader(body)
+	p := in.Publication()
+	if in.Bad() {
+		return proto.Result{}
+	}
+	return b.Publish(slot.RangeOf(p.Topic.Name), &p)
+}
+
+// ServeInterest answers OpInterest.
+func (b *Broker) ServeInterest(from proto.MemberID, body []byte) proto.Status {
+	in := proto.NewReader(body)
+	q := in.Interest()
+	if in.Bad() {
+		return proto.Retry
+	}
+	var started *messaging.Feed
+	var ok bool
+	if b.node.Outlet.With(func(s *messaging.Source) { started, ok = s.Hear(from, &q) }); !ok {
+		return proto.Miss
+	}
+	if started != nil {
+		b.node.Go(func() { b.send(started) })
+	}
+	return proto.OK
+}
+
+// ServeFeed answers OpFeed, and appends the reply to out. On a link's reader it
+// reports false, and does nothing, if the batch might take long.
+func (b *Broker) ServeFeed(from proto.MemberID, body, out []byte, onReader bool) (reply []byte, ok bool) {
+	in, h := proto.NewReader(body), b.home.Load()
+	at := in.FeedPosition()
+	if h == nil || in.Bad() {
+		return nil, true
+	}
+	a, ok := (*h).receive(from, at, in.Rest(), onReader)
+	return a.Append(out), ok
+}
+
+// send sends a feed, one batch at a time, until it closes. While one is on its way the next gathers.
+func (b *Broker) send(f *messaging.Feed) {
+	n, ctx, head := b.node, b.node.Context(), make([]byte, 0, 32)
+	var at proto.FeedPosition
+	var a proto.FeedReply
+	var items []byte
+	for backoff, closed := time.Duration(0), false; !closed && ctx.Err() == nil; {
+		whole := true
+		n.Outlet.With(func(*messaging.Source) {
+			if items != nil {
+				whole = f.Acked(at, a.Offset)
+			}
+			at, items = f.Next()
+			closed = f.Closed()
+		})
+		switch {
+		case !whole:
+			backoff = min(2*backoff+time.Millisecond/2, n.Config.Tick()/4)
+			n.Sleep(backoff)
+		case items == nil && !closed:
+			backoff = 0
+			n.Await(context.Background(), clock.Never, f.Wake)
+		default:
+			backoff = 0
+		}
+		if items == nil {
+			continue
+		}
+		if a = b.ship(f.Member, at, items, head); a.Ease {
+			n.Sleep(time.Millisecond)
+		}
+	}
+}
+
+// ship takes a batch to its member. If that fails, the reply is zero.
+func (b *Broker) ship(to proto.MemberID, at proto.FeedPosition, items, head []byte) (a proto.FeedReply) {
+	if to == b.node.Config.Self.ID {
+		a, _ = (*b.home.Load()).receive(to, at, items, false)
+	} else if l := b.node.LinkTo(to); l != nil {
+		reply, _ := b.call(l, proto.OpFeed, at.Append(head), proto.View(items))
+		in := proto.NewReader(reply)
+		a = in.FeedReply()
+	}
+	return a
+}
+
+// Linked is told of each new link.
+func (b *Broker) Linked(l *shard.Link) {
+	if h := b.home.Load(); h != nil {
+		(*h).linked(l)
+	}
+}
+
+// Tick does the chores that are due on each tick.
+func (b *Broker) Tick(now clock.Time) {
+	n := b.node
+	var idle bool
+	n.Outlet.With(func(s *messaging.Source) {
+		if keep := max(30*time.Second, 8*n.Config.FailAfter); now >= b.forgetAt {
+			b.receipts.Forget(now - clock.Time(keep))
+			b.forgetAt = now.Add(keep / 8)
+		}
+		idle = len(s.Feeds()) == 0
+	})
+	h := b.home.Load()
+	if idle && h == nil {
+		return
+	}
+	view := n.View()
+	n.Outlet.With(func(s *messaging.Source) {
+		s.Tick(now, func(id proto.MemberID) bool { return has(view, id) || n.LinkTo(id) != nil })
+		for _, f := range s.Feeds() {
+			l := n.LinkTo(f.Member)
+			f.Silent = f.Member != n.Config.Self.ID && (l == nil || now.Sub(l.Heard()) > n.Config.LeaseTerm())
+		}
+	})
+	if h != nil {
+		(*h).tick(now, view)
+	}
+}
+
+func has(view []proto.Member, id proto.MemberID) bool {
+	return slices.ContainsFunc(view, func(m proto.Member) bool { return m.ID == id })
+}
+
+// Flush waits until the other members have been sent all that was queued for them,
+// as a node that is leaving must. What it gives up on is a gap.
+func (b *Broker) Flush(ctx context.Context) {
+	n := b.node
+	for deadline := n.Within(n.Config.Timeout); ctx.Err() == nil && n.Context().Err() == nil && n.Clock.Now() < deadline; {
+		var flushed bool
+		if n.Outlet.With(func(s *messaging.Source) { flushed = s.Flushed(n.Config.Self.ID) }); flushed {
+			return
+		}
+		n.Await(ctx, n.Within(time.Millisecond), nil)
+	}
+}
+
+// Subscriptions counts those of the whole cluster to a filter.
+func (b *Broker) Subscriptions(f proto.Filter) (count int) {
+	b.node.Outlet.With(func(s *messaging.Source) { count = s.Subscriptions(f) })
+	return count
+}
+
+// Filters returns the topics, patterns or prefixes that anyone in the cluster subscribes to in a space.
+func (b *Broker) Filters(space proto.CacheID, kind proto.FilterKind) (texts []string) {
+	b.node.Outlet.With(func(s *messaging.Source) { texts = s.Filters(space, kind) })
+	return texts
+}
