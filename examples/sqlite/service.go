@@ -90,7 +90,7 @@ func (s *service) delete(w http.ResponseWriter, r *http.Request, id int64) {
 }
 
 // write changes the row, then deletes its key. The delete voids any load that read
-// the old row, and WaitReplicas keeps the old value from coming back with a
+// the old row, and WaitInSync keeps the old value from coming back with a
 // replica if the key's owner crashes.
 func (s *service) write(w http.ResponseWriter, r *http.Request, id int64, statement string, args ...any) {
 	// A client that hangs up must not stop the work between the two steps.

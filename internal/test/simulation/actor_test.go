@@ -25,7 +25,8 @@ type actor struct {
 }
 
 type key struct {
-	name string
+	name   string
+	tagged bool // with its name, so that DeleteTag is another way to delete it
 	// writes holds the value at the episode's start, then each write since.
 	writes []write
 }
@@ -45,7 +46,7 @@ func (w write) String() string {
 func newActor(w *world, id int, r *rand.Rand) *actor {
 	a := &actor{w: w, rand: r}
 	for i := range 10 {
-		a.keys = append(a.keys, &key{name: fmt.Sprint("actor-", id, "-", i), writes: []write{{replicated: true}}})
+		a.keys = append(a.keys, &key{name: fmt.Sprint("actor-", id, "-", i), tagged: id == 0 && i < 2, writes: []write{{replicated: true}}})
 	}
 	return a
 }
@@ -87,9 +88,15 @@ func (a *actor) write(node int, k *key) {
 		opts = append(opts, shoal.WaitReplicas(1))
 	}
 	var err error
-	if cache := a.w.cache(node); a.rand.IntN(4) == 0 {
+	switch cache, roll := a.w.cache(node), a.rand.IntN(16); {
+	case roll < 2 && k.tagged:
+		err = cache.DeleteTag(a.w.t.Context(), k.name, opts...)
+	case roll < 4:
 		err = cache.Delete(a.w.t.Context(), k.name, opts...)
-	} else {
+	default:
+		if k.tagged {
+			opts = append(opts, shoal.WithTags("all", k.name))
+		}
 		a.latest++
 		w.value = a.latest
 		err = cache.Set(a.w.t.Context(), k.name, w.value, opts...)

@@ -27,6 +27,7 @@ const (
 	setIfAbsent
 	increment
 	update
+	take
 	call
 )
 
@@ -46,6 +47,8 @@ func register() porcupine.Model {
 			switch {
 			case q.verb == set, q.verb == remove:
 				return true, q.value
+			case q.verb == take:
+				return response == old, miss
 			case q.verb == setIfAbsent && old == miss:
 				return response == q.value, q.value
 			case q.verb == setIfAbsent:
@@ -75,6 +78,11 @@ func (w *world) perform(node int, q request) (response int64, err error) {
 		return shoal.Incr(ctx, cache, q.key, 1)
 	case update:
 		return cache.Update(ctx, q.key, func(n int64, _ bool) (int64, error) { return n + 1, nil })
+	case take:
+		if response, err = cache.GetAndDelete(ctx, q.key); errors.Is(err, shoal.ErrNotFound) {
+			return miss, nil
+		}
+		return response, err
 	case call:
 		return w.addOne(node).Call(ctx, []string{q.key}, miss)
 	}
