@@ -26,6 +26,8 @@ var nodeFigures = []figure[stats.Node]{
 		func(n *stats.Node) float64 { return flag(n.Ready) }},
 	{"has_quorum", gauge, "1 if the node reaches its quorum, or needs none.",
 		func(n *stats.Node) float64 { return flag(n.HasQuorum) }},
+	{"quorum", gauge, "Members that the node must reach in order to serve, itself included.",
+		func(n *stats.Node) float64 { return float64(n.Quorum) }},
 	{"leaving", gauge, "1 while the node hands its slots over to shut down.",
 		func(n *stats.Node) float64 { return flag(n.Leaving) }},
 	{"coordinator", gauge, "1 on the node that places the cluster's slots.",

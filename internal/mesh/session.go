@@ -64,7 +64,6 @@ func (s *Session) Released() bool { return s.released.Load() }
 func (s *Session) release() {
 	s.mesh.mu.Lock()
 	defer s.mesh.mu.Unlock()
-	s.confirmed.Store(0)
 	s.heldUntil.Store(0) // no pong renews them, as the link is parting
 	s.notify(opRelease, nil)
 }
@@ -266,9 +265,9 @@ func (s *Session) pong(body []byte) error {
 	if sent < s.Confirmed() || sent > m.cfg.Clock.Now() {
 		return fmt.Errorf("%w: a pong answers no ping", errMalformed)
 	}
+	s.confirmed.Store(sent)
 	m.update(func(clock.Time) {
 		if released := s.carrier != nil && s.parting.Load(); !released && m.speaksTo(s) {
-			s.confirmed.Store(sent)
 			s.heldUntil.Store(lease.TermOf(m.state.shared(m.state.peers[s.Member.ID])).HeldUntil(sent))
 		}
 		m.state.pong(s.Member.ID, s.serial, sent)

@@ -83,7 +83,7 @@ func (n *Node) nearCopy(c *Cache, id slot.Range, key string) (*store.Entry, cloc
 	}
 	// The ping is read first: the revocations that came before its answer have
 	// been carried out, so it vouches for whatever is found afterwards.
-	until := n.term.HeldUntil(l.Confirmed())
+	until := l.heldUntil.Load()
 	en := c.Store.Get(store.Near(id), key)
 	if en == nil {
 		return nil, 0

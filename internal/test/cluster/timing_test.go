@@ -24,7 +24,7 @@ func patient(node, quorum int) layout {
 
 func TestANodeWithALongerFailAfterServesNothingStaleOnceCutOff(t *testing.T) {
 	for _, quorum := range []int{2, shoal.Majority} {
-		for name, owner := range map[string]int{"as owner": 2} {
+		for name, owner := range map[string]int{"as owner": 2, "from a near copy": 0} {
 			for how, cut := range map[string]func(c *cluster){
 				"by silence":           func(c *cluster) { c.cut(2, 0, 1) },
 				"from the owner alone": func(c *cluster) { c.cut(2, 0) },
