@@ -117,6 +117,11 @@ func (tx *Tx) Keys() []string { return slices.Clone((*shard.Tx)(tx).Keys()) }
 // Now returns the owner's wall clock, which stands still during the call.
 func (tx *Tx) Now() time.Time { return (*shard.Tx)(tx).Now() }
 
+// Context returns a context that ends when the function returns or is given up, and
+// has the call's deadline. It has none of the caller's values, on any node: pass what
+// the function needs in its argument.
+func (tx *Tx) Context() context.Context { return (*shard.Tx)(tx).Context(context.WithTimeout) }
+
 // TxCache is a cache as a function sees it: its reads see its own writes, and
 // nobody else does until it returns.
 type TxCache[V any] struct {
@@ -128,18 +133,18 @@ type TxCache[V any] struct {
 func (c *Cache[V]) In(tx *Tx) TxCache[V] { return TxCache[V]{cache: c, tx: (*shard.Tx)(tx)} }
 
 // Get returns key's value, or [ErrNotFound].
-func (c TxCache[V]) Get(key string) (V, error) {
+func (c TxCache[V]) Get(key string) (v V, _ error) {
 	item, err := c.tx.Get(c.cache.raw.Local, key)
-	if err == nil && !item.Hit() {
-		err = ErrNotFound
-	}
 	if err != nil {
-		var zero V
-		return zero, err
+		return v, err
 	}
-	// A function that changes the value and then fails must leave no trace, so it
-	// never gets one that is shared.
-	return c.cache.values.codec.Decode(item.Value)
+	if err = ErrNotFound; item.Hit() {
+		// A function that changes the value and then fails must leave no trace, so it
+		// never gets one that is shared.
+		v, err = c.cache.values.codec.Decode(item.Value)
+	}
+	c.cache.raw.CountRead(key, &item, err == nil)
+	return v, err
 }
 
 // Set stores v under key when the function returns. The key keeps its tags unless

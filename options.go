@@ -56,8 +56,8 @@ func WithTags(tags ...string) WriteOption {
 	return WriteOption{options: proto.Options{Retag: true, Tags: store.TagsOf(tags...)}}
 }
 
-// NoStore, among the options that the loader of [Cache.GetOrLoadWith] returns, keeps
-// its result for its own caller: it is not stored, and each caller that was waiting
+// NoStore is for the loader of [Cache.GetOrLoadWith] to return. It keeps the result
+// for that loader's own caller: it is not stored, and each caller that was waiting
 // for it runs its own loader. Any call that is passed NoStore refuses it.
 func NoStore() WriteOption { return WriteOption{err: errNoStore} }
 

@@ -74,6 +74,7 @@ func (c *Cache) WriteMany(ctx context.Context, ms []proto.Mutation) error {
 			return err
 		}
 		if c.node.Oversized(c.Local, &ms[i]) {
+			c.count(&ms[i], proto.TooLarge)
 			return proto.TooLarge.Err()
 		}
 	}

@@ -43,7 +43,7 @@ func (fs *functions) declare(f *Function, errs []error) (*Function, error) {
 	f.errs = append(slices.Clone(errs),
 		proto.ErrNotFound, proto.ErrClosed, proto.ErrTooLarge, proto.ErrFull, proto.ErrDecode, proto.ErrCrossSlot, proto.ErrUnknownFunc,
 		proto.ErrUnavailable, proto.ErrNoQuorum, proto.ErrNoReplicas, proto.ErrUnknownOutcome, context.Canceled, context.DeadlineExceeded,
-		proto.ErrWrongType, proto.ErrOverflow, proto.ErrUpgrading)
+		proto.ErrWrongType, proto.ErrOverflow, proto.ErrUpgrading, proto.ErrOverloaded)
 	next := map[string]*Function{f.name: f}
 	if byName := fs.byName.Load(); byName != nil {
 		maps.Copy(next, *byName)
@@ -88,8 +88,18 @@ func (f *Function) deliver(call *call, keys []string, arg string, o proto.Option
 }
 
 func (f *Function) callHere(call *call, keys []string, arg string, o proto.Options, d *proto.Delivery) (proto.Status, string) {
-	j := &job{fn: f, arg: arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true, parking: &f.shedder.parking}
-	j.id = j.tx.Init(f.node, append(j.oneKey[:0], keys...), o)
+	// The job may outlast the call, so it has its own keys. Short ones take no allocation.
+	held := &struct {
+		job
+		text [64]byte
+	}{job: job{fn: f, arg: arg, ctx: call.ctx, deadline: f.node.Within(call.allowance()), local: true, parking: &f.shedder.parking}}
+	j, text := &held.job, held.text[:0]
+	own := j.oneKey[:0]
+	for _, key := range keys {
+		text = append(text, key...)
+		own = append(own, proto.View(text[len(text)-len(key):]))
+	}
+	j.id = j.tx.Init(f.node, own, o)
 	j.tx.Deliver(*d, nil)
 	if j.submit(); j.done == nil || f.run.Await(call.ctx, call.deadline, j.done) {
 		return j.status, j.result

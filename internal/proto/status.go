@@ -58,7 +58,8 @@ func (s Status) Err() error {
 	case Unconfirmed:
 		return fmt.Errorf("%w (too few replicas acknowledged it, and WaitReplicas(n) needs n other members that are well: %w)", ErrUnknownOutcome, context.DeadlineExceeded)
 	case BeyondCopies:
-		return fmt.Errorf("%w (it was applied, but WaitReplicas asks for more replicas than Config.Copies - 1; ask for fewer, or raise Copies)", ErrUnknownOutcome)
+		return fmt.Errorf("%w (it was applied, but WaitReplicas asks for more replicas than Config.Copies - 1; use WaitInSync, or raise Copies; a wait would end in %w)",
+			ErrUnknownOutcome, context.DeadlineExceeded)
 	case Alone:
 		return fmt.Errorf("%w (it was applied, but a node with no Addr has no replica for WaitReplicas to wait for)", ErrUnknownOutcome)
 	case Forgotten:

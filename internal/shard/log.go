@@ -64,6 +64,7 @@ type ack struct {
 	waiter *replication.AckWaiter
 	saved  disk.Seq // what must be on this node's disk
 	alone  bool     // it wants replicas of a lone node
+	beyond bool     // it wants more replicas than Copies allows, so it waits for those that there are
 	asked  int      // the write's Replicas, if there is a waiter
 }
 
@@ -77,6 +78,10 @@ func (r *Range) ackFor(replicas int, all bool) (a ack) {
 	if e.Config.Lone {
 		a.alone = proto.LeastReplicas(replicas) > 0
 	} else if replicas > 0 || all || e.Config.SyncAlways {
+		most := max(int(r.copies), e.Config.Copies) - 1
+		if a.beyond = proto.LeastReplicas(replicas) > most; a.beyond {
+			replicas = proto.InSync
+		}
 		need := replication.Requirement{Replicas: r.replicasFor(replicas), All: all || e.Config.SyncAlways || replicas&proto.InSync != 0, Strict: all}
 		if a.waiter = r.leader.Await(need); a.waiter != nil {
 			a.asked = replicas
@@ -139,6 +144,9 @@ func (r *Range) confirm(ctx context.Context, deadline clock.Time, st proto.Statu
 			return proto.Unconfirmed
 		}
 		return proto.Unsaved
+	}
+	if a.beyond {
+		return proto.BeyondCopies
 	}
 	return proto.OK
 }

@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -44,11 +45,15 @@ type Tx struct {
 	from       *Link // nil if the caller is on this node
 	latched    bool
 	began      clock.Time
+	wall       int64 // the wall clock then
+	deadline   clock.Time
 	offset     uint64 // of the range's log then
 	generation uint64
 
 	mu        sync.Mutex // the function may leak its Tx to other goroutines
 	state     txState
+	ctx       context.Context // made when the function first asks for it
+	cancel    context.CancelFunc
 	edits     []edit
 	edited    map[proto.Key]int // indexes into edits, once there are many
 	bytes     int
@@ -69,7 +74,21 @@ type Tx struct {
 func (tx *Tx) Keys() []string { return tx.keys }
 
 // Now returns the owner's wall clock, as it was when the function began.
-func (tx *Tx) Now() time.Time { return time.Unix(0, int64(tx.began)+tx.node.wallShift.Load()) }
+func (tx *Tx) Now() time.Time { return time.Unix(0, tx.wall) }
+
+// Context returns a context that ends with this run of the function, or at its
+// deadline. withTimeout makes it, as this package starts no timer.
+func (tx *Tx) Context(withTimeout func(context.Context, time.Duration) (context.Context, context.CancelFunc)) context.Context {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if tx.ctx == nil {
+		tx.ctx, tx.cancel = withTimeout(tx.node.Context(), tx.deadline.Sub(tx.node.Clock.Now()))
+	}
+	if tx.state != txRunning {
+		tx.cancel()
+	}
+	return tx.ctx
+}
 
 // Options returns the call's options.
 func (tx *Tx) Options() proto.Options {
@@ -176,7 +195,7 @@ func (tx *Tx) current(c *Cache, key string) Item {
 	return itemOf(en, tx.began, 0)
 }
 
-// Get reads a key.
+// Get reads a key. The caller counts the read, once it has decoded the value.
 func (tx *Tx) Get(c *Cache, key string) (Item, error) {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
@@ -187,7 +206,6 @@ func (tx *Tx) Get(c *Cache, key string) (Item, error) {
 	if it.Tree && it.Hit() {
 		return Item{}, proto.ErrWrongType
 	}
-	tx.node.CountRead(c, key, &it, 0)
 	return it, nil
 }
 
@@ -229,6 +247,9 @@ func (tx *Tx) Write(c *Cache, m *proto.Mutation) error {
 			m.Tags = old.Tags()
 		}
 		ed.build(m, m.Value, old, tx.began)
+	}
+	if ed.Entry == nil {
+		ed.Key = ed.Key.Clone() // the function may reuse its string before the commit
 	}
 	bytes := tx.bytes + perEdit + ed.Size()
 	if i >= 0 {

@@ -73,6 +73,7 @@ func (tx *Tx) Begin(deadline clock.Time) Start {
 		return Declined
 	}
 	tx.state, tx.began, tx.generation, tx.offset = txRunning, now, generation, uint64(offset)
+	tx.wall, tx.deadline, tx.ctx, tx.cancel = int64(now)+tx.node.wallShift.Load(), deadline, nil, nil
 	return Running
 }
 
@@ -160,7 +161,9 @@ func (tx *Tx) End() (first, wasRunning bool) {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	was := tx.state
-	tx.state = txOver
+	if tx.state = txOver; tx.cancel != nil {
+		tx.cancel()
+	}
 	tx.adopt()
 	return was != txOver, was == txRunning
 }
