@@ -53,6 +53,12 @@ func positionOf(score float64) position {
 	return position{middleOf(column, maxLongitude), middleOf(row, maxLatitude)}
 }
 
+// PositionOf returns the middle of the cell that a score numbers.
+func PositionOf(score float64) (longitude, latitude float64) {
+	p := positionOf(score)
+	return p.longitude, p.latitude
+}
+
 // distance is the haversine formula's.
 func (p position) distance(q position) float64 {
 	north := math.Sin((q.latitude*degree - p.latitude*degree) / 2)
