@@ -90,6 +90,7 @@ func (e *Engine) open(ctx context.Context, env hook.Env) (dir *disk.Dir, m *mesh
 	if cfg.Addr == "" {
 		return dir, nil, nil
 	}
+	e.collections(proto.ProxyFunction, proto.Proxy)
 	m, err = mesh.Open(ctx, mesh.Config{
 		Self: n.Config.Self, Cluster: cfg.Cluster,
 		Addr: cfg.Addr, Advertise: cfg.Advertise, Seeds: cfg.Seeds, Discovery: cfg.Discovery, Secrets: cfg.Secrets,
