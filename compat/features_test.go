@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/collection"
 	"github.com/shoalcache/shoal/compat/testdata/worker"
 	"github.com/shoalcache/shoal/internal/test/rig"
 )
@@ -89,6 +90,33 @@ func TestTagsWorkOnceTheLastReleasedNodeHasLeft(t *testing.T) {
 	require.NoError(t, l.counters.DeleteTag(ctx, "t"))
 	_, err := l.counters.Get(ctx, "k")
 	require.ErrorIs(t, err, shoal.ErrNotFound)
+}
+
+func TestCollectionsAreRefusedBesideAReleasedNodeAndKeptFromIt(t *testing.T) {
+	ctx, l := t.Context(), startLocal(t, shoal.Config{Name: "today", Addr: loopback}, shoal.CacheConfig{})
+	sets, err := collection.NewSets(l.Node, "sets", shoal.CacheConfig{})
+	require.NoError(t, err)
+	keys := numbered("set-", 100)
+	for key := range keys {
+		_, err := sets.At(key).Add(ctx, key)
+		require.NoError(t, err)
+	}
+	old := start(t, released, shoal.Config{Addr: loopback}, []*node{{addr: l.Addr()}})
+	l.settleWith(t, old)
+	for _, key := range []string{l.keyOn(l.Name()), l.keyOn(old.name)} {
+		_, err := sets.At(key).Add(ctx, "member")
+		require.ErrorIs(t, err, shoal.ErrUpgrading)
+		require.ErrorContains(t, err, old.name)
+		require.EqualValues(t, 1, old.do(request{Op: "incr", Key: key, N: 1}).N)
+	}
+
+	old.do(request{Op: "shutdown"})
+	await(t, "it has left", func() bool { return len(l.Members()) == 1 })
+	for key := range keys {
+		members, err := sets.At(key).Members(ctx)
+		require.NoError(t, err)
+		require.Equal(t, []string{key}, members)
+	}
 }
 
 func TestSessionCallsWorkBesideAReleasedNode(t *testing.T) {

@@ -10,9 +10,9 @@ import (
 	"github.com/shoalcache/shoal/internal/shard"
 )
 
-// longPoll is how long an owner keeps a waiting request before its caller must ask
-// again. It is well within the life of a receipt.
-const longPoll = 10 * time.Second
+// recheck is how often a waiting request is tried though nothing has woken it, which
+// shows whether its caller's link has ended.
+const recheck = 10 * time.Second
 
 // collections carries out requests on the collections that this node owns, as a
 // reserved function.
@@ -112,22 +112,25 @@ func (cs *collections) stopWaiting(id uint64) {
 }
 
 // await tries a request each time that it is w's turn, until it takes something, ctx
-// ends or the poll is over. A try that has begun is seen through, so a caller who gives
+// ends or the range stops taking it. A try that has begun is seen through, so a caller who gives
 // up either gets an element or has taken none.
 func (cs *collections) await(ctx context.Context, w *shard.Waiter, q *shard.Request, call *proto.Call, arg string, from *shard.Link) (proto.Status, string) {
 	f, n := cs.fn, cs.fn.node
 	defer n.Dismiss(q, w)
 	inLine := &Function{client: f.client, name: f.name, errs: f.errs, inline: true}
 	inLine.body = func(tx *shard.Tx, arg string) (string, error) { return cs.collect(tx, arg, w) }
-	for until := n.Within(longPoll); ; call.Resent = false {
+	for ; ; call.Resent = false {
 		j := &job{fn: inLine, arg: arg, ctx: n.Context(), deadline: n.Within(n.Config.Timeout), local: true, parking: &f.shedder.parking}
 		j.id = j.tx.Init(n, call.Keys, call.Options)
 		j.tx.Deliver(call.Delivery, from)
 		if j.submit(); j.done != nil {
 			<-j.done // its deadline ends it
 		}
-		if j.status != proto.OK || j.result != "" || !n.Await(ctx, until, w.Wake) || ctx.Err() != nil {
+		if j.status != proto.OK || j.result != "" {
 			return j.status, j.result
+		}
+		if n.Await(ctx, n.Within(recheck), w.Wake); ctx.Err() != nil {
+			return proto.OK, ""
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/admission"
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
@@ -118,7 +119,7 @@ func (k *Keyspace) wait(ctx context.Context, q shard.Request, o proto.Options) (
 	}
 	for began := k.node.Clock.Now(); ; {
 		call, d := k.begin(ctx), proto.Call{Keys: q.Keys, Options: o}
-		call.exempt, call.deadline = true, call.start.Add(longPoll+2*k.node.Config.Timeout)
+		call.exempt, call.deadline = true, clock.Never
 		var reply string
 		st, err := call.deliver(slot.RangeOf(q.Keys[0]), &d.Delivery, delivering{identified: true}, func(l *shard.Link) (st proto.Status) {
 			waited := k.node.Clock.Now().Sub(began)
@@ -141,7 +142,7 @@ func (k *Keyspace) wait(ctx context.Context, q shard.Request, o proto.Options) (
 			return "", errNothingTaken(ctx)
 		case errors.Is(err, proto.ErrNoQuorum), errors.Is(err, proto.ErrNoReplicas):
 			k.run.Await(ctx, k.node.Within(k.node.Config.Tick()), nil)
-		case err != nil && !errors.Is(err, proto.ErrUnavailable) && !errors.Is(err, proto.ErrUnknownOutcome):
+		case err != nil && !errors.Is(err, proto.ErrUnknownOutcome):
 			return "", err
 		}
 	}
@@ -152,7 +153,7 @@ func (k *Keyspace) wait(ctx context.Context, q shard.Request, o proto.Options) (
 func (k *Keyspace) pollThere(call *call, l *shard.Link, q *proto.Call, arg string) (proto.Status, string) {
 	head, conn := *q, connOf(l)
 	head.Function = proto.CollectFunction
-	pending, err := conn.Start(call.ctx, k.node.Within(longPoll+2*k.node.Config.Timeout), proto.OpCall, head.AppendHead(nil), arg)
+	pending, err := conn.Start(call.ctx, clock.Never, proto.OpCall, head.AppendHead(nil), arg)
 	if err != nil {
 		return proto.Retry, ""
 	}
@@ -160,5 +161,8 @@ func (k *Keyspace) pollThere(call *call, l *shard.Link, q *proto.Call, arg strin
 	defer context.AfterFunc(call.ctx, stop)()
 	defer context.AfterFunc(k.run.leaving, stop)()
 	resp, err := pending.Wait(context.Background())
+	// Had the request been applied much earlier, its reply would have come. So a long wait
+	// does not make it older than its receipt could be.
+	q.Since = max(q.Since, l.Heard().Add(-2*k.node.Config.Timeout))
 	return resultOf(resp, err, &q.Delivery)
 }

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -49,6 +50,22 @@ func TestWaitersKeepTheirOrderThroughAnythingThatMovesTheirKey(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestWaitersWhoCameInOneInstantKeepTheirOrderHoweverLongTheyWait(t *testing.T) {
+	run(t, layout{nodes: 3}, func(t *testing.T, c *cluster) {
+		c.Net.Heal() // which takes the latency away
+		key, got := c.KeyOn(0, "queue"), make([]string, 9)
+		var waiting sync.WaitGroup
+		for n := range got {
+			waiting.Go(func() { got[n], _ = c.lists(n % 3).At(key).WaitPopFront(t.Context()) })
+			synctest.Wait()
+		}
+		pass(time.Minute)
+		c.push(1, key, elements(0, len(got), 0))
+		waiting.Wait()
+		assert.Equal(t, elements(0, len(got), 0), got)
+	})
 }
 
 func TestEachElementGoesToOneCallerThoughCallersGiveUpAndNodesComeAndGo(t *testing.T) {
