@@ -162,8 +162,11 @@ func (c *Reconcile[L]) choose(id slot.Range, leader *replication.Leader[L]) (tra
 	replacing := !self.Drained && c.plan.Width > 1 && slices.ContainsFunc(leader.Followers(), func(f *replication.Progress[L]) bool {
 		return c.drained(f.ID) && !c.plan.Holds(id, f.ID)
 	})
-	if consider(c.plan.Holder(id, 0), 1); len(c.want) == 1 && !replacing {
-		return true
+	if consider(c.plan.Holder(id, 0), 1); len(c.want) == 1 {
+		if !replacing {
+			return true
+		}
+		c.Converged = false
 	}
 	limit := c.plan.Width - 1
 	if self.Leaving {

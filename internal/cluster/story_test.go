@@ -174,6 +174,7 @@ func (w *world) interpretPlan() {
 		if !t.HearPlan(member(w.Text("from")).ID, w.plan()) {
 			w.Say("malformed")
 		}
+		t.ReadDrains(w.now)
 	case "settled":
 		_, links, ok := t.Settlement()
 		w.Say("%s", story.If(ok, fmt.Sprintf("ask %d members", len(links)), "not yet"))
@@ -194,6 +195,7 @@ func (w *world) plan() *proto.Plan {
 	}
 	p := other.Replan(1, w.now)
 	p.Holders, p.Width = nil, 0
+	p.Drained = each(w.List("drained"), func(name string) proto.MemberID { return member(name).ID })
 	for _, word := range w.Args {
 		holders := strings.Split(word, ",")
 		p.Width = cmp.Or(p.Width, len(holders))

@@ -33,26 +33,15 @@ func (c *Controller) review() (*recovery, time.Duration) {
 	defer c.mu.Unlock()
 	now := c.node.Clock.Now()
 	c.readView(now)
-	if c.readCaches(); !c.table.Leads() {
+	if c.readCaches(); !c.table.Leads() || !c.node.Valid(now) {
 		return nil, 0
 	}
-	// A slow coordinator has just woken, and needs answers to its pings before it can
-	// drain itself. It may be stopped again before its next tick.
-	var soon time.Duration
-	if self := c.table.Self(); self.Condition.Health == proto.Slow && !self.Drained {
-		soon = time.Millisecond
-	}
-	if c.table.Reweigh(now); !c.node.Valid(now) {
-		return nil, soon
-	}
+	c.table.Reweigh(now)
 	if p := c.table.Replan(c.cfg.Random(), now); p != nil {
 		shard.Announce(proto.OpPlan, p, c.table.Links()...)
 		c.node.Wake()
 	}
-	if round, wait := cluster.Review(c.table, now < c.awaitDisks, c.cfg.Random(), now); round != nil || wait > 0 {
-		return round, wait
-	}
-	return nil, soon
+	return cluster.Review(c.table, now < c.awaitDisks, c.cfg.Random(), now)
 }
 
 // recover carries a round's requests to its participants, and reports whether it succeeded.
