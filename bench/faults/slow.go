@@ -37,7 +37,7 @@ func stutter(period time.Duration) affliction {
 	}
 }
 
-// starve has p share one processor with a busy process of some thirty-five times its weight.
+// starve has p share one processor with a busy process of some seventy times its weight.
 func starve(ctx context.Context, c *cluster, p *process) error {
 	var all, one unix.CPUSet
 	if err := unix.SchedGetaffinity(0, &all); err != nil {
@@ -64,7 +64,7 @@ func starve(ctx context.Context, c *cluster, p *process) error {
 	pin := func(to *unix.CPUSet) func(int) error {
 		return func(thread int) error { return unix.SchedSetaffinity(thread, to) }
 	}
-	err = errors.Join(tell(hog, "Spin", None(true)), hog.eachThread(pin(&one)), p.eachThread(pin(&one)), p.eachThread(renice(own+16)))
+	err = errors.Join(tell(hog, "Spin", None(true)), hog.eachThread(pin(&one)), p.eachThread(pin(&one)), p.eachThread(renice(own+19)))
 	if err != nil {
 		return err
 	}
@@ -95,7 +95,9 @@ func (w *Worker) Spin(None, *None) error {
 }
 
 // slowNode slows one of four members down for ten seconds. Member 0 is the coordinator.
-func slowNode(afflict affliction, member, quorum int) func(*cluster, *findings) error {
+// With no steady rhythm it may at times be silent for FailAfter, and so be replaced
+// as after a pause.
+func slowNode(afflict affliction, steady bool, member, quorum int) func(*cluster, *findings) error {
 	return func(c *cluster, f *findings) error {
 		c.spec.Rate = 1_000
 		if err := c.warmWith(4, quorum); err != nil {
@@ -103,6 +105,14 @@ func slowNode(afflict affliction, member, quorum int) func(*cluster, *findings) 
 		}
 		slow := c.live[member]
 		peers := slices.Delete(slices.Clone(c.live), member, member+1)
+		var parting *parting
+		if !steady {
+			parting = c.part()
+			c.ledger.risk.begin()
+			if err := c.settle(); err != nil {
+				return err
+			}
+		}
 		ctx, cure := context.WithCancel(c.ctx)
 		defer cure()
 		var fault, watch errgroup.Group
@@ -130,10 +140,17 @@ func slowNode(afflict affliction, member, quorum int) func(*cluster, *findings) 
 			sum.Calls, sum.Slow = sum.Calls+p.Calls, sum.Slow+p.Slow
 		}
 		f.require(100*sum.Slow < 8*sum.Calls, "Under 8% of its peers' calls take over 100 ms", "%.1f%% of %d", 100*float64(sum.Slow)/float64(sum.Calls), sum.Calls)
-		f.require(drained != 0 && drained-began < 2*failAfter, "Its slots move off in under twice `FailAfter`", "%s", since(began, drained))
-		f.require(slices.Equal(named, []string{slow.spec.Name}), "`Stats` names it, and no other", "%q", named)
-		f.require(back != 0, "They return", "%s after it was well", since(cured, back))
+		f.require(back != 0, "Its slots return", "%s after it was well", since(cured, back))
 		f.noErrors(c.totals(peers...))
+		if !steady {
+			remained, err := parting.mend()
+			f.require(drained != 0, "Its slots move off", "%s", since(began, drained))
+			f.fresh(c.totals(c.all...))
+			f.untouched(remained)
+			return err
+		}
+		f.require(drained != 0 && drained-began < failAfter*3/2, "Its slots move off in under 1.5 × `FailAfter`", "%s", since(began, drained))
+		f.require(slices.Equal(named, []string{slow.spec.Name}), "`Stats` names it, and no other", "%q", named)
 		f.intact(c.totals(c.all...))
 		return nil
 	}
