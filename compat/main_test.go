@@ -34,7 +34,8 @@ const loopback = "127.0.0.1:0"
 
 type build struct {
 	name, program string
-	bare          bool // it declares no locks and no limiter
+	budget        int64 // of its cache "plain", if not the default
+	bare          bool  // it declares no locks and no limiter
 }
 
 var released, today = &build{name: "released"}, &build{name: "today"}
@@ -90,6 +91,7 @@ type node struct {
 	t          *testing.T
 	name, addr string
 	client     *rpc.Client
+	process    *os.Process
 	kill       func()
 }
 
@@ -102,7 +104,7 @@ func start(t *testing.T, b *build, cfg shoal.Config, peers []*node) *node {
 	require.NoError(t, err)
 	cmd.Stderr = said
 	require.NoError(t, cmd.Start())
-	n := &node{t: t, name: fmt.Sprint(b.name, "-", cmd.Process.Pid), client: jsonrpc.NewClient(struct {
+	n := &node{t: t, process: cmd.Process, name: fmt.Sprint(b.name, "-", cmd.Process.Pid), client: jsonrpc.NewClient(struct {
 		io.Reader
 		io.WriteCloser
 	}{out, in})}
@@ -116,7 +118,7 @@ func start(t *testing.T, b *build, cfg shoal.Config, peers []*node) *node {
 	for _, peer := range peers {
 		cfg.Seeds = append(cfg.Seeds, peer.addr)
 	}
-	n.do(request{Op: "start", Config: cfg, Bare: b.bare})
+	n.do(request{Op: "start", Config: cfg, Bare: b.bare, N: b.budget})
 	n.addr = n.stats().Addr
 	return n
 }

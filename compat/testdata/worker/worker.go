@@ -102,10 +102,10 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func (w *Worker) declare(cfg shoal.Config, bare bool) {
+func (w *Worker) declare(cfg shoal.Config, bare bool, budget int64) {
 	w.node = must(shoal.New(cfg))
 	for name, cfg := range map[string]shoal.CacheConfig{
-		"plain": {}, "hot": {}, "loaded": {},
+		"plain": {MaxBytes: budget}, "hot": {}, "loaded": {},
 		"pinned": {Policy: evict.NoEviction},
 		"scarce": {Policy: evict.NoEviction, MaxEntries: 64},
 	} {
@@ -131,7 +131,7 @@ func (w *Worker) Do(q Request, r *Reply) (err error) {
 	c, opts := w.caches[q.Cache], []shoal.WriteOption{shoal.WaitReplicas(q.Replicas), shoal.WithTTL(q.TTL)}
 	switch q.Op {
 	case "start":
-		w.declare(q.Config, q.Bare)
+		w.declare(q.Config, q.Bare, q.N)
 		err = w.node.Start(ctx)
 	case "shutdown":
 		err = w.node.Shutdown(ctx)

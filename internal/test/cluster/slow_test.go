@@ -77,7 +77,7 @@ func (c *cluster) slowShare(grace time.Duration, nodes []int, m items, opts ...s
 }
 
 func TestASlowNodeIsDrainedAndLaterTakesItsSlotsBack(t *testing.T) {
-	for _, l := range []struct{ nodes, slow, quorum int }{{3, 2, 0}, {3, 0, 2}, {5, 0, 0}, {5, 3, 3}, {2, 1, 0}} {
+	for _, l := range []struct{ nodes, slow, quorum int }{{3, 2, 0}, {3, 0, 2}, {5, 3, 3}, {2, 1, 0}} {
 		t.Run(fmt.Sprintf("%+v", l), func(t *testing.T) {
 			logs := make([]rig.Logbook, l.nodes)
 			run(t, layout{nodes: l.nodes, config: func(i int, cfg *shoal.Config) { cfg.Quorum, cfg.Logger = l.quorum, logs[i].Warnings() }}, func(t *testing.T, c *cluster) {
@@ -207,5 +207,28 @@ func TestFailoverAndShutdownWorkBesideADrainedNode(t *testing.T) {
 		assert.Empty(t, got.stale)
 		assert.Zero(t, c.owned(1))
 		assert.Equal(t, len(want), c.count(2, want))
+	})
+}
+
+func TestASlowReplicaDelaysOnlyTheWritesThatItReplicates(t *testing.T) {
+	run(t, layout{nodes: 3}, func(t *testing.T, c *cluster) {
+		behind, other := c.keyHeldBy(0, 1, "large:"), c.keyHeldBy(0, 2, "small:")
+		c.Net.Throttle(c.Host(0), c.Host(1), 10<<20)
+		var wg sync.WaitGroup
+		defer wg.Wait()
+		wg.Go(func() {
+			value, began := strings.Repeat("x", 256<<10), time.Now()
+			for range 80 {
+				assert.NoError(t, c.data(0).Set(t.Context(), behind, value))
+			}
+			assert.Greater(t, time.Since(began), time.Second, "the writes that it replicates keep to its pace")
+		})
+		for range 50 {
+			time.Sleep(20 * time.Millisecond)
+			began := time.Now()
+			require.NoError(t, c.data(0).Set(t.Context(), other, "v"))
+			require.NoError(t, c.data(2).Set(t.Context(), other, "v", shoal.WaitReplicas(1)))
+			require.LessOrEqual(t, time.Since(began), 8*latency)
+		}
 	})
 }

@@ -104,3 +104,22 @@ func TestADifferenceInSettingsIsLoggedOnceAndShownInStats(t *testing.T) {
 		assert.Empty(t, c.Node(1).Stats().Differences)
 	})
 }
+
+func TestSlotsFollowAChangeOfBudgetUnlessEveryNodeMakesIt(t *testing.T) {
+	runUnequal(t, budgets(16, 16, 16), func(t *testing.T, c *cluster, _ []rig.Logbook) {
+		want := c.fill("key:", 1000)
+		time.Sleep(failAfter) // since the last join
+		before := c.moves()
+		for i := range 3 {
+			require.NoError(t, c.data(i).SetMaxBytes(32<<20))
+			time.Sleep(failAfter / 8)
+		}
+		c.Settle()
+		assert.Equal(t, before, c.moves())
+
+		require.NoError(t, c.data(1).SetMaxBytes(8<<20))
+		c.Settle()
+		c.requireShares(32, 8, 32)
+		c.requireAll(want)
+	})
+}

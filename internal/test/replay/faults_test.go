@@ -3,6 +3,8 @@ package replay_test
 import (
 	"slices"
 	"time"
+
+	"github.com/shoalcache/shoal/stats"
 )
 
 // episode runs traffic through one event, lets the cluster settle, and audits it.
@@ -10,7 +12,7 @@ func (w *world) episode() {
 	w.terms = terms{calm: true}
 	stop := w.traffic()
 	w.pass(150 * time.Millisecond)
-	faults := []func(){w.crash, w.crash, w.pause, w.cutLink, w.resetLinks, w.slowLinks, w.partition, w.partition, w.flap, w.overlap}
+	faults := []func(){w.crash, w.crash, w.pause, w.stutter, w.resize, w.cutLink, w.resetLinks, w.slowLinks, w.partition, w.partition, w.flap, w.overlap}
 	if w.disks != nil {
 		faults = append(faults, w.powerCut, w.powerCut)
 	}
@@ -78,6 +80,33 @@ func (w *world) pause() {
 	w.merges, p.paused = true, true
 	w.outside.sleep(d)
 	p.paused = false
+}
+
+// stutter stops a process for nine tenths of the time, so that it is drained. Half
+// of the time the traffic goes on until it has its ranges back.
+func (w *world) stutter() {
+	w.terms = terms{}
+	w.awaitJoins()
+	p, period := w.anyLive(), failAfter/10+w.upTo(failAfter*2/5)
+	w.tell("%s runs for a tenth of each %v", p, period)
+	for until := w.now.Add(2 * failAfter); w.now < until; w.outside.sleep(period / 10) {
+		p.paused = true
+		w.outside.sleep(period - period/10)
+		p.paused = false
+	}
+	var s stats.Node
+	p.control.Fill(&s)
+	if w.seen.drains += uint64(len(s.Drained)); w.oneIn(2) {
+		w.outside.sleep(5 * failAfter)
+	}
+}
+
+// resize gives a process a larger budget, and so more of the ranges.
+func (w *world) resize() {
+	if p := w.anyServing(); p != nil {
+		w.tell("%s triples its budget", p)
+		p.do(func() { w.must(p.node.SetMaxBytes(p.values, 3*p.values.MaxBytes())) })
+	}
 }
 
 func (w *world) twoLive() (a, b *process) {

@@ -61,6 +61,7 @@ func (w *world) boot(machine int) *process {
 	p.view = []proto.Member{self}
 	p.tick()
 	p.loop(p.node.Control, p.control.Round)
+	p.Go(func() { p.control.Watch(func() {}) })
 	p.Go(func() {
 		// As in Start, the coordinator's loop begins once the node has met its peers.
 		for until := p.time().Add(failAfter); !p.joined() && p.time() < until && !p.stopped; {

@@ -59,7 +59,7 @@ func TestPromisesHoldThroughRandomFaults(t *testing.T) {
 	}
 	t.Logf("%+v", total)
 	if count >= 100 {
-		require.Positive(t, min(total.nearHits, total.loads, total.refusals, total.transfers, total.failovers, total.merges, total.resumed), "a protocol was never used")
+		require.Positive(t, min(total.nearHits, total.loads, total.refusals, total.transfers, total.failovers, total.merges, total.resumed, total.drains), "a protocol was never used")
 	}
 }
 
@@ -76,11 +76,11 @@ func TestASeedReplaysExactly(t *testing.T) {
 }
 
 // coverage counts what the runs have put to the test.
-type coverage struct{ nearHits, loads, refusals, transfers, failovers, merges, resumed uint64 }
+type coverage struct{ nearHits, loads, refusals, transfers, failovers, merges, resumed, drains uint64 }
 
 func (c *coverage) add(o coverage) {
 	*c = coverage{c.nearHits + o.nearHits, c.loads + o.loads, c.refusals + o.refusals, c.transfers + o.transfers,
-		c.failovers + o.failovers, c.merges + o.merges, c.resumed + o.resumed}
+		c.failovers + o.failovers, c.merges + o.merges, c.resumed + o.resumed, c.drains + o.drains}
 }
 
 // world is one cluster, and all that is known of its keys.
