@@ -169,7 +169,8 @@ func (d *deletion) note(r *swept, replicas int) {
 		r.status = proto.Retry
 		return
 	}
-	if d.tag == nil || !d.node.Config.Lone { // a lone node has no other copy, and a small tag should cost it little
+	// A lone node has no other copy, so it notes a tag only where that changed something.
+	if d.tag == nil || !d.node.Config.Lone || r.log.Offset() >= r.below {
 		what := d.what
 		what.Below, what.Left = r.below, d.cache.Store.Len(r.data())+1
 		r.appendNote(proto.Note{Prefix: &what}, now)

@@ -282,7 +282,7 @@ func (r *Range) applyRemovals(from *Link, rec *proto.Record) {
 	if del == nil {
 		return
 	}
-	if c := r.env.Cache(cmp.Or(del.Tagged, proto.CacheID(del.Prefix.Cache))); c != nil && (from == nil || !r.holdsOnly(c, del.Left-1)) {
+	if c := r.env.Cache(cmp.Or(del.Tagged, proto.CacheID(del.Prefix.Cache))); c != nil && (from == nil || del.Tagged != 0 || !r.holdsOnly(c, del.Left-1)) {
 		r.sweepSelection(selectionOf(c, del), follows, func(en *store.Entry) {
 			if en.Version() < uint64(del.Below) {
 				c.Store.Remove(r.data(), en.Key())

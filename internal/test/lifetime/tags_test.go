@@ -119,14 +119,15 @@ func TestDeleteTagEndsItsNearCopiesAndLeavesTheRest(t *testing.T) {
 }
 
 func TestDeleteTagEndsTheNearCopyOfAnEntryThatItsOwnerEvicted(t *testing.T) {
-	run(t, 2, shoal.CacheConfig{}, func(t *testing.T, c *cluster) {
+	run(t, 3, shoal.CacheConfig{MaxEntries: 2, Policy: evict.VolatileTTL}, func(t *testing.T, c *cluster) {
 		key := c.KeyOn(0, "k")
-		c.set(0, key, 1, shoal.WithTags("t"))
-		c.heat(1, key)
-		c.Net.Delay(c.Host(0), c.Host(1), 100*time.Millisecond)
-		require.NoError(t, c.cache(0).SetMaxBytes(1))
+		c.set(0, key, 1, shoal.WithTags("t"), shoal.WithTTL(time.Hour))
+		c.heat(2, key)
+		c.Net.Delay(c.Host(0), c.Host(2), 100*time.Millisecond)
+		c.fill(0, "{"+key+"}", 2)
+		require.EqualValues(t, 1, c.stats(0).Evictions)
 		c.deleteTag(1, "t")
-		c.everywhere(key, missing)
+		require.Equal(t, missing, c.get(2, key))
 	}, func(cfg *shoal.Config) { cfg.Copies = 1 })
 }
 
