@@ -83,13 +83,29 @@ type stream struct {
 	progress *replication.Progress[*Link]
 }
 
+// heft sorts records by size, so that a huge one holds back only its like.
+type heft uint8
+
+const (
+	ordinary heft = iota
+	huge
+	heftCount
+)
+
+func heftOf(size int64) heft {
+	if size > 2<<20 {
+		return huge
+	}
+	return ordinary
+}
+
 // sendQueue is the work that ranges have left for a link's sender.
 type sendQueue struct {
 	wake, hurry Nudge
-	transfers   atomic.Int32 // under way; they want no snapshot in their path
-	oldest      clock.Cell   // when the oldest record in flight was logged, or zero
-	ackDue      clock.Cell   // when writers stop waiting for the batch in flight, or zero
-	unacked     atomic.Int64 // about how many bytes of log the peer has yet to acknowledge
+	transfers   atomic.Int32            // under way; they want no snapshot in their path
+	oldest      clock.Cell              // when the oldest record in flight was logged, or zero
+	ackDue      clock.Cell              // when writers stop waiting for the batch in flight, or zero
+	unacked     [heftCount]atomic.Int64 // about how many bytes of log the peer has yet to acknowledge
 
 	mu    sync.Mutex
 	due   []stream
@@ -127,7 +143,7 @@ func (q *sendQueue) take(work []stream) (_ []stream, drops []slot.Range) {
 func (q *sendQueue) drained() bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	return len(q.due) == 0 && q.unacked.Swap(0) > 0
+	return len(q.due) == 0 && q.unacked[ordinary].Swap(0)+q.unacked[huge].Swap(0) > 0
 }
 
 // lag returns the age of the oldest record that the peer has not acknowledged.

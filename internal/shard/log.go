@@ -25,7 +25,8 @@ func (r *Range) append(rec *proto.Record, now clock.Time) {
 	held := r.backlog
 	for _, p := range r.leader.Followers() {
 		if p.Link != nil && p.Fed() {
-			p.Link.queue.unacked.Add(r.leader.Backlog() - held)
+			size := r.leader.Backlog() - held
+			p.Link.queue.unacked[heftOf(size)].Add(size)
 		}
 	}
 	// Only ranges with more than their share give way, and never for their

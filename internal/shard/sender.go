@@ -33,9 +33,9 @@ const (
 type sender struct {
 	node    *Node
 	link    *Link
-	copying []*copying // the first is being sent its snapshot
-	pace    int64      // bytes of snapshot in a batch
-	unacked int64      // the queue's, before work was taken from it
+	copying []*copying       // the first is being sent its snapshot
+	pace    int64            // bytes of snapshot in a batch
+	unacked [heftCount]int64 // the queue's, before work was taken from it
 
 	// The batch under construction. Records are picked under their range's lock,
 	// and encoded outside it.
@@ -66,7 +66,9 @@ func (n *Node) Send(l *Link) {
 	var work []stream
 	for len(work) > 0 || s.snapshotting() || s.rest() {
 		var drops []slot.Range
-		s.unacked = l.queue.unacked.Load()
+		for h := range heftCount {
+			s.unacked[h] = l.queue.unacked[h].Load()
+		}
 		work, drops = l.queue.take(work)
 		err := s.probe(work, drops)
 		if err == nil {
@@ -81,11 +83,13 @@ func (n *Node) Send(l *Link) {
 
 // acknowledged makes room for writers. If no log is left over, all that was
 // unacknowledged when the batch was begun has gone, whether it was sent or shed.
-func (s *sender) acknowledged(log int64, leftOver bool) {
+func (s *sender) acknowledged(log [heftCount]int64, leftOver bool) {
 	if !leftOver {
 		log = s.unacked
 	}
-	s.link.queue.unacked.Add(-min(log, s.unacked))
+	for h := range heftCount {
+		s.link.queue.unacked[h].Add(-min(log[h], s.unacked[h]))
+	}
 	s.node.acked.Fire()
 }
 
@@ -230,7 +234,13 @@ func (s *sender) ship(work []stream) (rest []stream, err error) {
 		r.mu.Unlock()
 	}
 	rest = append(slices.Delete(work, 0, i), cutShort...)
-	defer s.acknowledged(s.bytes, len(rest) > 0)
+	var log [heftCount]int64
+	if log[ordinary] = s.bytes; len(s.records) > 0 { // only the last can be huge
+		last := s.records[len(s.records)-1].Size()
+		log[ordinary] -= last
+		log[heftOf(last)] += last
+	}
+	defer s.acknowledged(log, len(rest) > 0)
 
 	limit, paced := s.bytes+s.pace, s.snapshotting() && s.bytes < 8*maxLog
 	for paced && len(s.copying) > 0 && s.bytes < limit {
@@ -254,8 +264,8 @@ func (s *sender) ship(work []stream) (rest []stream, err error) {
 // A value too large for a batch ends one, and is returned as its tail, not copied.
 func (s *sender) encode(now clock.Time) (out []byte, tail string, oldest clock.Time) {
 	size, lastSize := s.bytes, s.records[len(s.records)-1].Size()
-	huge := lastSize > 2*maxLog
-	if huge {
+	apart := heftOf(lastSize) == huge
+	if apart {
 		size = max(size-lastSize, 0)
 	}
 	out, oldest = proto.AppendBatchHeader(slices.Grow(s.encoded[:0], int(size)), s.node.Config.SyncAlways), now
@@ -266,7 +276,7 @@ func (s *sender) encode(now clock.Time) (out []byte, tail string, oldest clock.T
 			oldest = min(oldest, rec.Logged)
 		}
 	}
-	if !huge {
+	if !apart {
 		out, tail = append(out, tail...), ""
 	}
 	if s.records, s.bytes, s.encoded = slices.Delete(s.records, 0, len(s.records)), 0, out; cap(out) > 256<<10 {

@@ -58,7 +58,7 @@ func (n *Node) applyThrottled(ctx context.Context, deadline clock.Time, r *Range
 	switch {
 	case w.Kind < proto.AcquireLoad && w.Ticket != 0:
 		w.Result.Status = latched
-	case w.Kind < proto.AcquireLoad && !r.throttle(ctx, deadline), w.delayed && n.Clock.Now() >= deadline:
+	case w.Kind < proto.AcquireLoad && !r.throttleFor(ctx, deadline, heftOf(int64(w.Size()))), w.delayed && n.Clock.Now() >= deadline:
 		w.Result.Status = proto.Retry
 	default:
 		n.tryApply(r, w, false)

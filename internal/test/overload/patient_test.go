@@ -42,6 +42,29 @@ func TestAThousandWritersOfTheLargestValuesAreNotRefused(t *testing.T) {
 	})
 }
 
+func TestAHugeValueOnItsWayToAReplicaHoldsBackOnlyItsLike(t *testing.T) {
+	run(t, func(t *testing.T, c *cluster) {
+		cache, key, value := c.on(0), c.keys(0, 1), strings.Repeat("v", 8<<20)
+		writers := together(t, 4, time.Minute, func(ctx context.Context, n int) error { return cache.Set(ctx, key(n), value) })
+		assert.Less(t, c.Node(0).Stats().Replication.BacklogBytes, int64(2*len(value)))
+		small := together(t, 1, time.Minute, c.set(key)).wait()
+		assert.Len(t, small.served, 1)
+		assert.Zero(t, small.slowest)
+		assert.Len(t, writers.wait().served, 4)
+	})
+}
+
+func TestASilentReplicaHoldsNoWriterBackForLong(t *testing.T) {
+	runWith(t, func(_ int, cfg *shoal.Config) { cfg.FailAfter = 8 * time.Second }, func(t *testing.T, c *cluster) {
+		stuck, free := few(c.keys(0, 2)), c.keys(0, 1)
+		c.Pause(2)
+		got := together(t, 200, time.Minute, c.set(stuck)).wait()
+		assert.Len(t, got.served, 200)
+		assert.Less(t, got.slowest, 3*time.Second)
+		requireRoom(t, c, free)
+	})
+}
+
 func TestABurstOfSmallCallsIsNotRefused(t *testing.T) {
 	run(t, func(t *testing.T, c *cluster) {
 		cache, key := c.on(0), c.keys(1, 2)
