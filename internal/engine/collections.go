@@ -5,6 +5,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
@@ -20,6 +22,7 @@ type collections struct {
 	fn    *Function
 	apply kind.Func
 
+	room  *semaphore.Weighted // for polls, which would otherwise crowd out the calls that end them
 	mu    sync.Mutex
 	polls map[uint64]*poll // of other nodes' callers, by id
 }
@@ -32,7 +35,7 @@ type poll struct {
 
 // collections declares the function that has apply carry out requests, unless that has been done.
 func (e *Engine) collections(name string, apply kind.Func) *collections {
-	cs := &collections{apply: apply, polls: map[uint64]*poll{}}
+	cs := &collections{apply: apply, polls: map[uint64]*poll{}, room: semaphore.NewWeighted(4 * maxWaiting)}
 	cs.fn = &Function{client: &e.client, name: name, server: cs}
 	cs.fn.body = func(tx *shard.Tx, arg string) (string, error) { return cs.collect(tx, arg, nil) }
 	f, _ := e.functions.declare(cs.fn, nil) // a reserved name may be declared again
@@ -59,7 +62,7 @@ func (cs *collections) serve(j *job) {
 	n := cs.fn.node
 	q, waited := cs.request(j.tx.Keys(), j.arg)
 	switch {
-	case q.Cache == nil:
+	case q.Cache == nil, q.Waits() && !j.reply.moveTo(cs.room):
 		j.finish(proto.Retry, "")
 	case q.Waits():
 		cs.servePoll(j, q, waited)

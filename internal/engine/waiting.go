@@ -30,6 +30,16 @@ func admitWaiting(room *semaphore.Weighted, body []byte, reply wire.Reply) (w wa
 	return w, ok
 }
 
+// moveTo counts the request against other room from now on, and reports whether there was any.
+func (w *waitingReply) moveTo(room *semaphore.Weighted) bool {
+	if !room.TryAcquire(w.weight) {
+		return false
+	}
+	w.room.Release(w.weight)
+	w.room = room
+	return true
+}
+
 // send must be called exactly once.
 func (w waitingReply) send(head []byte, tail string) {
 	w.reply.Send(head, tail)
