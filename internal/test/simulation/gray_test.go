@@ -29,12 +29,12 @@ func TestKeysAreLinearizableAndNoCallFailsThroughGrayFaults(t *testing.T) {
 			resets.Wait()
 		},
 	} {
-		for _, quorum := range []int{0, 3} {
+		for _, quorum := range []int{0, 3, shoal.Majority} {
 			for seed := *firstSeed; seed < *firstSeed+max(*seeds/6, 1); seed++ {
 				t.Run(fmt.Sprintf("%s/Quorum %d/seed=%d", name, quorum, seed), func(t *testing.T) {
 					var h histories
 					synctest.Test(t, func(t *testing.T) {
-						w := newWorld(t, seed, func(w *world) { w.quorum = quorum })
+						w := newWorld(t, seed, func(w *world) { w.quorum, w.unequal = quorum, false })
 						h = w.record(seed, 40*time.Millisecond, func() {
 							w.pass(300 * time.Millisecond)
 							fault(w)

@@ -80,13 +80,14 @@ func simulate(t *testing.T, seed uint64, episodes int) (nearHits uint64) {
 
 // world is one cluster, and all that is known of its keys.
 type world struct {
-	t      *testing.T
-	rand   *rand.Rand
-	c      *rig.Cluster
-	cache  func(int) *shoal.Cache[int64]
-	quorum int
-	actors []*actor
-	story  []string
+	t       *testing.T
+	rand    *rand.Rand
+	c       *rig.Cluster
+	cache   func(int) *shoal.Cache[int64]
+	quorum  int
+	unequal bool // some nodes have a longer FailAfter
+	actors  []*actor
+	story   []string
 
 	mu      sync.Mutex
 	serving []int // the nodes that callers use
@@ -101,24 +102,23 @@ func newWorld(t *testing.T, seed uint64, tweaks ...func(*world)) *world {
 	if w.rand.IntN(3) == 0 {
 		w.quorum = 3 // of four or five nodes
 	}
+	if w.unequal = seed%5 == 2; w.unequal || seed%5 == 0 {
+		w.quorum = shoal.Majority
+	}
 	for _, tweak := range tweaks {
 		tweak(w)
-	}
-	unequal := seed%5 == 2
-	if unequal || seed%5 == 0 {
-		w.quorum = shoal.Majority
 	}
 	w.c = rig.New(t, 0, testcluster.Options{
 		Seed: seed,
 		Config: func(i int, cfg *shoal.Config) {
-			if cfg.Copies, cfg.Quorum, cfg.FailAfter = copies, w.quorum, failAfter; unequal && i%3 == 1 {
+			if cfg.Copies, cfg.Quorum, cfg.FailAfter = copies, w.quorum, failAfter; w.unequal && i%3 == 1 {
 				cfg.FailAfter *= 3
 			}
 		},
 		Setup: w.declare,
 	})
 	w.cache = rig.Cache[int64](w.c, "numbers", shoal.CacheConfig{})
-	w.tell("copies %d, quorum %d, unequal FailAfter %v", copies, w.quorum, unequal)
+	w.tell("copies %d, quorum %d, unequal FailAfter %v", copies, w.quorum, w.unequal)
 	for range w.fewest() + w.rand.IntN(2) {
 		w.join()
 	}
