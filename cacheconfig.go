@@ -11,8 +11,9 @@ import (
 )
 
 // CacheConfig describes a cache on one node. Nodes may differ, as they do in a
-// deploy: each node's budget and policy rule its own memory, and the writer's TTL
-// applies. A duration under a millisecond is refused, as a number without its unit.
+// deploy: each node's budget and policy rule its own memory, its share of the
+// slots follows its budget, and the writer's TTL applies. A duration under a
+// millisecond is refused, as a number without its unit.
 type CacheConfig struct {
 	// TTL is how long an entry lives. With the default, 0, it does not expire.
 	TTL time.Duration
