@@ -25,13 +25,13 @@ func (c *Cache) Write(ctx context.Context, m *proto.Mutation) (proto.Result, err
 	w.Mutation, w.Cache = *m, c.Local
 	if n.Owns(id) && c.run.running() == nil && ctx.Err() == nil && len(m.Value) <= admission.Huge && n.Prompt(m) && n.TryApply(id, &w) {
 		if st := w.Result.Status; st != proto.Retry && st != proto.NoReplicas {
-			c.Local.Count(m.Kind, st)
+			c.count(m, st)
 			return w.Result, st.Err()
 		}
 	}
 	call, op := c.begin(ctx), meter.OpSet
 	err := c.write(&call, id, &w)
-	if c.Local.Count(m.Kind, w.Result.Status); m.Kind == proto.Remove {
+	if c.count(m, w.Result.Status); m.Kind == proto.Remove {
 		op = meter.OpDelete
 	}
 	call.end(op, c.Local.Name, m.Key)

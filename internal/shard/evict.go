@@ -55,13 +55,16 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 	case en.Gone(now): // the other copies expire by themselves
 		c.Store.Remove(r.data(), key.Name)
 		r.expired(c, en, now)
-		c.Meter.Count(meter.Expiry)
+		if owner {
+			c.Meter.Count(meter.Expiry)
+		}
 		return true
 	case owner && r.own.WritesPaused():
 		return false
 	case owner:
 		r.revokeEvicted(c, en, now)
 		r.remove(c, en, now)
+		c.Meter.Count(meter.Eviction) // a replica's is counted when its owner follows suit
 		r.report(c, en, proto.KeyEvicted, now)
 	default:
 		c.Store.Remove(r.data(), key.Name)
@@ -74,7 +77,6 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 			leader.Conn.Offer(proto.OpEvicted, proto.Evicted{Key: key, Version: en.Version()}.Append(nil), "")
 		}
 	}
-	c.Meter.Count(meter.Eviction)
 	return true
 }
 

@@ -94,7 +94,7 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 			return proto.Forgotten
 		} else if past == replication.Applied {
 			w.Result.Number, w.ack = receipt.Number, r.ackFor(w.Replicas, false)
-			return proto.OK
+			return w.applied()
 		}
 	}
 	if w.revoked != nil {
@@ -115,6 +115,17 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 	}
 	r.commit(w.edits[:], &w.Delivery, proto.Receipt{Number: w.Result.Number}, now)
 	w.ack = r.ackFor(w.Replicas, false)
+	return w.applied()
+}
+
+// expiredNothing is the Number of an Expire that was applied to a key with no live value.
+const expiredNothing = 1
+
+// applied returns the status of a write that has been committed.
+func (w *Write) applied() proto.Status {
+	if w.Kind == proto.Expire && w.Result.Number == expiredNothing {
+		return proto.Miss
+	}
 	return proto.OK
 }
 
@@ -157,10 +168,14 @@ func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 	case w.Kind == proto.Fill && w.TTL < 0 && found == nil:
 		r.env.loadsEnded(r.loads.End(key, w.Absent))
 		return proto.Refused
+	case w.Kind == proto.Expire && old == nil && w.TTL < 0:
+		// Like a Remove it ends a stale value or a remembered miss, and voids a load.
+		w.Result.Number = expiredNothing
+		return proto.OK
 	case w.Kind == proto.Expire && old == nil:
 		return proto.Miss
 	case w.Kind == proto.Expire:
-		w.edits[0].retimed = true
+		w.edits[0].retimed, w.Result.Number = true, 0
 		value, w.LoadTime = old.Value(), old.Attrs().LoadTime
 	case w.Kind == proto.Add && old != nil && old.IsTree():
 		return proto.WrongType

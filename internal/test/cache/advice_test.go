@@ -47,8 +47,9 @@ func TestADurationWithNoUnitWarnsOnce(t *testing.T) {
 			"SetMany": func(c counts, d time.Duration) error {
 				return c.SetMany(ctx, map[string]int64{"k": 1}, shoal.WithTTL(d))
 			},
-			"Incr":   func(c counts, d time.Duration) error { return errOf(shoal.Incr(ctx, c, "k", 1, shoal.WithTTL(d))) },
-			"Expire": func(c counts, d time.Duration) error { return c.Expire(ctx, "k", d) },
+			"Incr":         func(c counts, d time.Duration) error { return errOf(shoal.Incr(ctx, c, "k", 1, shoal.WithTTL(d))) },
+			"Expire":       func(c counts, d time.Duration) error { return c.Expire(ctx, "k", d) },
+			"GetAndExpire": func(c counts, d time.Duration) error { return errOf(c.GetAndExpire(ctx, "k", d)) },
 			"GetOrLoad": func(c counts, d time.Duration) error {
 				return errOf(c.GetOrLoad(ctx, d.String(), one, shoal.WithTTL(d)))
 			},
