@@ -156,7 +156,7 @@ func (s *state) dialed(now clock.Time, addr string, o outcome) {
 		why = causeRefused
 	}
 	for _, p := range s.peers {
-		if p.at == addr && p.ID != o.who && p.link == 0 && p.standing != givenUp && !p.unverified() && !s.lingers(now, p) {
+		if p.at == addr && p.ID != o.who && p.link == 0 && p.standing != givenUp && !p.misplaced() && !s.lingers(now, p) {
 			s.giveUp(now, p, why)
 		}
 	}
@@ -168,6 +168,10 @@ func (s *state) dialed(now clock.Time, addr string, o outcome) {
 		t.lost, t.until = false, 0 // another name for a node that is known
 	}
 }
+
+// misplaced reports whether p may be alive elsewhere than it is dialled. Until the
+// first link it has not said whether its address is in doubt.
+func (p *peer) misplaced() bool { return p.unverified() || p.standing == expected && p.witnessed() }
 
 // urgentDelay is the time between dials for a member whose fate is open. The
 // first few come at once, since a dying process may still accept one.

@@ -17,7 +17,7 @@ import (
 // runFive calls test with five nodes, with and without a Quorum.
 func runFive(t *testing.T, test func(t *testing.T, c *cluster)) {
 	t.Helper()
-	for _, quorum := range []int{0, 3, shoal.Majority} {
+	for _, quorum := range []int{0, shoal.Majority} {
 		t.Run(fmt.Sprint("Quorum ", quorum), func(t *testing.T) {
 			run(t, layout{nodes: 5, config: func(_ int, cfg *shoal.Config) { cfg.Quorum = quorum }}, test)
 		})
@@ -97,6 +97,22 @@ func TestCallsSucceedAcrossACut(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestCallsWaitForTheRelaysThatRestoreAFixedQuorum(t *testing.T) {
+	run(t, layout{config: func(_ int, cfg *shoal.Config) { cfg.Quorum = 4 }}, func(_ *testing.T, c *cluster) {
+		for range 5 {
+			c.Join()
+		}
+		c.Settle()
+		tr := c.startTraffic(20 * time.Millisecond)
+		c.cut(0, 2, 3, 4)
+		c.cut(1, 3, 4)
+		c.cut(2, 4) // so nobody has four in direct reach
+		c.awaitRelay(0, 4)
+		c.Settle()
+		tr.stopUnharmed(2 * failAfter)
+	})
 }
 
 func TestAChainOfMembersServesAsOneCluster(t *testing.T) {

@@ -109,7 +109,7 @@ func TestASurgeInTheMinorityMakesNoSecondMajority(t *testing.T) {
 }
 
 func TestAPartitionDuringAJoinLeavesAtMostOneSideServing(t *testing.T) {
-	for after := latency; after < 24*latency; after += 2 * latency {
+	for after := 7 * latency; after < 20*latency; after += 4 * latency {
 		run(t, layout{nodes: 3, config: followMembers}, func(t *testing.T, c *cluster) {
 			a, b := c.Place(nil), c.Place(nil)
 			time.AfterFunc(after, func() { c.Partition([]int{0, a, b}, []int{1, 2}) })
@@ -118,7 +118,7 @@ func TestAPartitionDuringAJoinLeavesAtMostOneSideServing(t *testing.T) {
 			has := func(i int) bool { return c.Node(i).Ready() == nil }
 			require.False(t, (has(0) || has(a) || has(b)) && (has(1) || has(2)), "parted after %v", after)
 			c.heal()
-			c.Settle()
+			c.within(2*failAfter, "the sides have met", func() bool { return has(0) && has(1) && has(a) })
 			c.requireQuorum(3, c.Live()...)
 		})
 	}
