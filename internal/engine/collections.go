@@ -61,6 +61,14 @@ func (cs *collections) collect(tx *shard.Tx, arg string, w *shard.Waiter) (strin
 func (cs *collections) serve(j *job) {
 	n := cs.fn.node
 	q, waited := cs.request(j.tx.Keys(), j.arg)
+	if q.Cache != nil {
+		o := j.tx.Options()
+		d, _ := j.tx.Delivery()
+		if reply, ok := n.TryCollect(&q, &o, &d); ok {
+			j.finish(proto.OK, reply)
+			return
+		}
+	}
 	switch {
 	case q.Cache == nil, q.Waits() && !j.reply.moveTo(cs.room):
 		j.finish(proto.Retry, "")

@@ -60,6 +60,11 @@ func (k *Keyspace) onOwner(ctx context.Context, keys []string, r kind.Request, o
 		return "", err
 	}
 	q := k.request(keys, r)
+	if k.node.Owns(slot.RangeOf(keys[0])) && k.run.running() == nil && ctx.Err() == nil {
+		if reply, ok := k.node.TryCollect(&q, &o, &proto.Delivery{}); ok {
+			return reply, nil
+		}
+	}
 	switch {
 	case r.Waits():
 		return k.wait(ctx, q, o)

@@ -133,6 +133,40 @@ func collected(q *Request, k *kind.Key, old *store.Entry, d *delta, o *proto.Opt
 	return ed
 }
 
+// TryCollect runs a quick write of one key as Incr does, in one critical section, so
+// that a busy collection's writers need not queue for its latch. It reports false, with
+// nothing changed, if the request needs a Tx: because it or its commit has to wait.
+func (n *Node) TryCollect(q *Request, o *proto.Options, d *proto.Delivery) (reply string, ok bool) {
+	if len(q.Keys) > 1 || !q.Writes() || d.Resent || !n.Prompt(&proto.Mutation{Replicas: o.Replicas}) || !q.Quick() {
+		return "", false
+	}
+	r, c, keys := n.rangeOf(q.Keys[0]), q.Cache, make([]kind.Key, 1)
+	var edits [1]edit
+	defer release(edits[:])
+	st, _ := r.withRoom(edits[:], false, n.Clock.Now(), func(now clock.Time) proto.Status {
+		if !r.writable(now) || r.latches.held(q.Keys[0]) || q.Waits() && r.waiters[c.Key(q.Keys[0])] != nil {
+			return proto.Retry
+		}
+		old := fresh(c.Store.Get(r.data(), q.Keys[0]), now)
+		keys[0] = keyOf(q.Keys[0], old)
+		out := q.Apply(q.Request, keys, n.kindEnv(now))
+		if reply = out.Reply; out.Wait || len(keys[0].Patch) > maxTxBytes {
+			return proto.Retry
+		} else if keys[0].Patch == "" {
+			return proto.Present
+		}
+		ed := collected(q, &keys[0], old, newDelta(old), o, now)
+		edits[0].Change, edits[0].cache, edits[0].delta = ed.Change, c, ed.delta // it keeps the room that was made for it
+		st := r.prepare(edits[:], now)
+		if st == proto.OK {
+			r.commit(edits[:], d, proto.Receipt{Text: reply}, now)
+			c.Count(proto.Put, st)
+		}
+		return st
+	})
+	return reply, st == proto.OK || st == proto.Present
+}
+
 // Collect runs a request inside a function. o.TTL is that of a collection that it
 // creates. A request that finds nothing to take puts w in line, if there is one, and
 // its reply is empty.

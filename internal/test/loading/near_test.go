@@ -10,6 +10,7 @@ import (
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
+	"github.com/shoalcache/shoal/internal/test/rig"
 )
 
 func oneCopy(cfg *shoal.Config) { cfg.Copies = 1 }
@@ -143,7 +144,7 @@ func TestWriteToAnEvictedKeyStillReachesItsNearCopies(t *testing.T) {
 			c.heat(key, 1)
 			time.Sleep(2 * time.Second) // a key lately read elsewhere would be spared
 			c.Net.Delay(c.Host(0), c.Host(1), 50*time.Millisecond)
-			for n := 0; c.get(0, key) != missing; n++ {
+			for n := 0; rig.Holds(c.Node(0), "things", key); n++ { // a read would wait for the holder
 				require.Less(t, n, 5000, "the key is never evicted")
 				c.set(0, "{"+key+"}"+strconv.Itoa(n), "")
 			}

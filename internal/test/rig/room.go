@@ -4,6 +4,7 @@ import (
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/internal/addon"
 	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/store"
 )
 
@@ -15,4 +16,9 @@ func HoldRoom(n *shoal.Node, cache string, entries int) (release func()) {
 		panic("rig: the cache has no such room")
 	}
 	return func() { s.Release(room) }
+}
+
+// Holds reports whether a node's memory has an entry of a key, other than a near copy.
+func Holds(n *shoal.Node, cache, key string) bool {
+	return addon.Engine(n).Shard().Cache(proto.CacheIDOf(cache)).Store.Get(store.Data(slot.RangeOf(key)), key) != nil
 }
