@@ -47,6 +47,25 @@ func TestAKeyspaceIsACache(t *testing.T) {
 	})
 }
 
+func TestWatchReportsChangesToCollections(t *testing.T) {
+	inCluster(t, setting{}, func(t *testing.T, c *cluster) {
+		ctx, key := t.Context(), c.keyOn(1)
+		events, set := must(c.on(0).sets.Watch(ctx, "")), c.on(2).sets.At(key)
+		must(set.Add(ctx, "x"))
+		must(set.Add(ctx, "x"))
+		must(set.Add(ctx, "y"))
+		must(set.Remove(ctx, "x", "y"))
+		for _, want := range []shoal.EventKind{shoal.EventSet, shoal.EventSet, shoal.EventDelete} {
+			select {
+			case e := <-events:
+				require.Equal(t, shoal.Event{Kind: want, Key: key}, e)
+			case <-time.After(time.Second):
+				t.Fatalf("no event of kind %v", want)
+			}
+		}
+	})
+}
+
 func TestAnotherKindOrTypeIsRefused(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, c, cfg := t.Context(), shoaltest.New(t, 4), shoal.CacheConfig{}
@@ -94,6 +113,23 @@ func TestAFunctionChangesSeveralCollectionsOrNone(t *testing.T) {
 		c.Crash(1)
 		got(s.queues.At(key).Len(ctx)).is(t, 2)
 		got(s.carts.At(key).Get(ctx, "mug")).is(t, 0)
+	})
+}
+
+func TestWaitersAreServedAtOnceInOrderOfArrival(t *testing.T) {
+	inCluster(t, setting{}, func(t *testing.T, c *cluster) {
+		key, popped := c.keyOn(0), make([]int, 9)
+		var waiters sync.WaitGroup
+		for i := range popped {
+			waiters.Go(func() { popped[i] = must(c.on(i % 3).queues.At(key).WaitPopFront(t.Context())) })
+			synctest.Wait()
+		}
+		time.Sleep(25 * time.Second) // far past Config.Timeout
+		start := time.Now()
+		must(c.on(1).queues.At(key).PushBack(t.Context(), upTo(9)...))
+		waiters.Wait()
+		require.Equal(t, upTo(9), popped)
+		require.Less(t, time.Since(start), 10*time.Millisecond)
 	})
 }
 

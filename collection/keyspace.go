@@ -81,3 +81,9 @@ func (k *Keyspace[C]) Keys(ctx context.Context, prefix string) iter.Seq2[string,
 func (k *Keyspace[C]) DeletePrefix(ctx context.Context, prefix string) error {
 	return k.space.Cache().DeletePrefix(ctx, prefix)
 }
+
+// Watch is as [shoal.Cache.Watch]. Any change to a collection is a [shoal.EventSet],
+// but for one that takes its last element, which is a [shoal.EventDelete].
+func (k *Keyspace[C]) Watch(ctx context.Context, prefix string) (<-chan shoal.Event, error) {
+	return k.space.Cache().Watch(ctx, prefix)
+}
