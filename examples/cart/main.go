@@ -91,28 +91,26 @@ func run(ctx context.Context, out io.Writer) error {
 }
 
 func fill(ctx context.Context, s *shop) error {
-	carts := map[string]cart{}
 	for n := range customers {
-		carts[cartKey(customer(n))] = cart{Items: map[string]int{"kettle": 1, "mug": 2}}
+		if err := errors.Join(s.add(ctx, customer(n), "kettle", 1), s.add(ctx, customer(n), "mug", 2)); err != nil {
+			return err
+		}
 	}
-	return errors.Join(
-		s.carts.SetMany(ctx, carts, shoal.WaitInSync()),
-		s.stock.SetMany(ctx, map[string]int{stockKey("kettle"): kettles, stockKey("mug"): mugs}, shoal.WaitInSync()),
-	)
+	return s.stock.SetMany(ctx, map[string]int64{stockKey("kettle"): kettles, stockKey("mug"): mugs}, shoal.WaitReplicas(1))
 }
 
 // audit compares the cache with what the customers were told.
 func audit(ctx context.Context, s *shop, confirmed []bool) error {
 	for n, told := range confirmed {
-		c, err := s.carts.Get(ctx, cartKey(customer(n)))
+		ordered, err := s.orders.At(ordersKey).Has(ctx, customer(n))
 		if err != nil {
 			return err
 		}
-		if c.Ordered != told {
-			return fmt.Errorf("%s: confirmed is %v, but ordered is %v", customer(n), told, c.Ordered)
+		if ordered != told {
+			return fmt.Errorf("%s: confirmed is %v, but ordered is %v", customer(n), told, ordered)
 		}
 	}
-	for item, want := range map[string]int{"kettle": 0, "mug": mugs - 2*kettles} {
+	for item, want := range map[string]int64{"kettle": 0, "mug": mugs - 2*kettles} {
 		left, err := s.stock.Get(ctx, stockKey(item))
 		if err != nil {
 			return err

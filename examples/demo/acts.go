@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/shoalcache/shoal/collection"
 	"github.com/shoalcache/shoal/stats"
 )
 
@@ -27,6 +28,7 @@ func acts() []act {
 		{"A thousand callers want one key that is not cached", stampede},
 		{"A hot key is read from local memory, and is never stale", heat},
 		{"Every process increments one counter", increment},
+		{"Every process adds to one leaderboard", compete},
 		{"One process is killed with no warning", crash},
 		{"A new process joins, and slots move to it", grow},
 		{"Any process reports on the whole cluster", inspect},
@@ -158,6 +160,27 @@ func increment(ctx context.Context, c *cluster) error {
 	}
 	say("%d processes added 1 to it %d times each, all at once, in %s. It stands at %d.", len(c.nodes), each, took, total)
 	return expect("the counter", total, each*len(c.nodes))
+}
+
+func compete(ctx context.Context, c *cluster) error {
+	const players = 5000
+	began := time.Now()
+	if _, err := drillAll[int](ctx, c, "score", func(int) int { return players }); err != nil {
+		return err
+	}
+	say("%d processes each added to the scores of %d players, in %s. Only the changes were copied.", len(c.nodes), players, since(began))
+	top, err := request[[]collection.Scored](ctx, c.nodes[1], http.MethodGet, "/boards/season", "")
+	if err != nil {
+		return err
+	}
+	for i, got := range top {
+		say("  %d. %s %6.0f", i+1, got.Member, got.Score)
+		want := collection.Scored{Member: fmt.Sprint("player-", players-i), Score: float64((players - i) * len(c.nodes))}
+		if err := expect("a place on the board", got, want); err != nil {
+			return err
+		}
+	}
+	return expect("places on the podium", len(top), 3)
 }
 
 func crash(ctx context.Context, c *cluster) error {

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -30,6 +31,7 @@ func (s *service) addDrills(mux *http.ServeMux) {
 	addDrill(mux, "stampede", s.stampede)
 	addDrill(mux, "reread", s.reread)
 	addDrill(mux, "increment", s.increment)
+	addDrill(mux, "score", s.score)
 	addDrill(mux, "browse", s.browse)
 }
 
@@ -131,6 +133,16 @@ func (s *service) reread(ctx context.Context, n int) (reading, error) {
 func (s *service) increment(ctx context.Context, n int) (int, error) {
 	return n, concurrently(n, 10, func() error {
 		_, err := shoal.Incr(ctx, s.counters, "visits", 1)
+		return err
+	})
+}
+
+// score gives each of n players as many points as their number, from ten callers.
+func (s *service) score(ctx context.Context, n int) (int, error) {
+	var last atomic.Int64
+	return n, concurrently(n, 10, func() error {
+		player := last.Add(1)
+		_, err := s.boards.At("season").Incr(ctx, fmt.Sprint("player-", player), float64(player))
 		return err
 	})
 }

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/collection"
 	"github.com/shoalcache/shoal/dashboard"
 )
 
@@ -38,6 +39,7 @@ type service struct {
 	notes    *shoal.Cache[string]
 	counters *shoal.Cache[int64]
 	products *shoal.Cache[product]
+	boards   *collection.Keyspace[collection.SortedSet]
 	queries  atomic.Int64 // that this process has sent to the database
 }
 
@@ -60,6 +62,9 @@ func newService(name string) (*service, error) {
 		return nil, err
 	}
 	if s.products, err = shoal.NewCache[product](node, "products", shoal.CacheConfig{TTL: time.Minute}); err != nil {
+		return nil, err
+	}
+	if s.boards, err = collection.NewSortedSets(node, "boards", shoal.CacheConfig{}); err != nil {
 		return nil, err
 	}
 	return s, node.Start(context.Background())
@@ -99,6 +104,12 @@ func (s *service) routes() http.Handler {
 	})
 	handle(mux, "GET /products/{id}", func(r *http.Request) (product, error) {
 		return s.product(r.Context(), r.PathValue("id"))
+	})
+	handle(mux, "GET /boards/{key}", func(r *http.Request) ([]collection.Scored, error) {
+		return s.boards.At(r.PathValue("key")).RangeDesc(r.Context(), 0, 2)
+	})
+	handle(mux, "POST /boards/{key}/{player}", func(r *http.Request) (float64, error) {
+		return s.boards.At(r.PathValue("key")).Incr(r.Context(), r.PathValue("player"), 1)
 	})
 	// A real service puts the dashboard behind its own authentication.
 	mux.Handle("/dashboard/", dashboard.Handler(s.node))
