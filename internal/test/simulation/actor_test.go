@@ -27,6 +27,8 @@ type actor struct {
 type key struct {
 	name   string
 	tagged bool // with its name, so that DeleteTag is another way to delete it
+	// places is set if the key is a list, and has the index of each value pushed.
+	places map[int64]int
 	// writes holds the value at the episode's start, then each write since.
 	writes []write
 }
@@ -47,6 +49,9 @@ func newActor(w *world, id int, r *rand.Rand) *actor {
 	a := &actor{w: w, rand: r}
 	for i := range 10 {
 		a.keys = append(a.keys, &key{name: fmt.Sprint("actor-", id, "-", i), tagged: id == 0 && i < 2, writes: []write{{replicated: true}}})
+	}
+	for _, k := range a.keys[8:] {
+		k.places = map[int64]int{}
 	}
 	return a
 }
@@ -91,6 +96,12 @@ func (a *actor) write(node int, k *key) {
 	switch cache, roll := a.w.cache(node), a.rand.IntN(16); {
 	case roll < 2 && k.tagged:
 		err = cache.DeleteTag(a.w.t.Context(), k.name, opts...)
+	case roll == 0 && k.places != nil:
+		err = a.w.lists(node).Delete(a.w.t.Context(), k.name, opts...)
+	case k.places != nil:
+		a.latest++
+		w.value = a.latest
+		err = a.push(node, k, w.value, opts)
 	case roll < 4:
 		err = cache.Delete(a.w.t.Context(), k.name, opts...)
 	default:
@@ -107,6 +118,9 @@ func (a *actor) write(node int, k *key) {
 }
 
 func (a *actor) read(node int, k *key) (int64, error) {
+	if k.places != nil {
+		return a.readList(node, k)
+	}
 	value, err := a.w.cache(node).Get(a.w.t.Context(), k.name)
 	if errors.Is(err, shoal.ErrNotFound) {
 		return miss, nil

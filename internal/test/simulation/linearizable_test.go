@@ -114,7 +114,11 @@ type histories map[string][]porcupine.Operation
 
 func (h histories) requireLinearizable(t *testing.T, seed uint64) {
 	for key, history := range h {
-		require.True(t, porcupine.CheckOperations(register(), history), "seed %d: key %s is not linearizable", seed, key)
+		model := register()
+		if _, isQueue := history[0].Input.(queueCall); isQueue {
+			model = queue()
+		}
+		require.True(t, porcupine.CheckOperations(model, history), "seed %d: key %s is not linearizable", seed, key)
 	}
 }
 
@@ -143,9 +147,17 @@ func (w *world) record(seed uint64, rest time.Duration, events func()) histories
 				if q.verb == set || q.verb == setIfAbsent {
 					q.value = called << 20
 				}
-				response, err := w.perform(nodes[r.IntN(len(nodes))], q)
+				op, node := porcupine.Operation{ClientId: caller, Input: q, Call: called}, nodes[r.IntN(len(nodes))]
+				var err error
+				if r.IntN(4) > 0 {
+					op.Output, err = w.perform(node, q)
+				} else {
+					onQueue := queueCall{[]verb{set, set, set, set, take, take, take, get, get, remove}[r.IntN(10)], called}
+					q.key, op.Input = fmt.Sprint("queue-", r.IntN(3)), onQueue
+					op.Output, err = w.performOnQueue(node, q.key, onQueue)
+				}
+				op.Return = order.Add(1)
 				assert.NoError(w.t, err, "seed %d", seed)
-				op := porcupine.Operation{ClientId: caller, Input: q, Output: response, Call: called, Return: order.Add(1)}
 				mu.Lock()
 				h[q.key] = append(h[q.key], op)
 				mu.Unlock()

@@ -94,6 +94,8 @@ type world struct {
 	terms   terms
 	funcs   map[int]*shoal.Func[int64, int64]
 	calls   sync.WaitGroup
+
+	keyspaces sync.Map // of each node
 }
 
 func newWorld(t *testing.T, seed uint64, tweaks ...func(*world)) *world {
@@ -136,9 +138,10 @@ func newWorld(t *testing.T, seed uint64, tweaks ...func(*world)) *world {
 	return w
 }
 
-// declare gives a node the cache, and a function that adds one to a key.
+// declare gives a node the cache, the lists, and a function that adds one to a key.
 func (w *world) declare(i int, n *shoal.Node) {
 	cache := w.cache(i)
+	w.declareLists(i, n)
 	f, err := shoal.NewFunc(n, "add one", func(tx *shoal.Tx, _ int64) (int64, error) {
 		old, err := cache.In(tx).Get(tx.Keys()[0])
 		if err != nil && !errors.Is(err, shoal.ErrNotFound) {
