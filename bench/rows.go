@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/shoalcache/shoal/bench/internal/report"
@@ -18,7 +19,7 @@ type row struct {
 
 func rows() []row {
 	var all []row
-	for _, r := range append(localRows(), clusterRows()...) {
+	for _, r := range slices.Concat(localRows(), clusterRows(), collectionRows()) {
 		all = append(all, r.row())
 	}
 	return append(all,
@@ -32,6 +33,7 @@ func rows() []row {
 		row{"disk-load", "Loading a million entries", diskLoad},
 		row{"disk-snapshot", "Writes during a snapshot", diskSnapshot},
 		row{"memory", "Memory", memory},
+		row{"elements", "Elements of collections", elements},
 		row{"ten-million", "Ten million entries", tenMillion},
 		row{"hit-ratio", "Hit ratio", hitRatio},
 		row{"hit-policies", "Hit ratio of Redis's policies", hitPolicies},

@@ -73,7 +73,7 @@ func readsInProcess(s series) string {
 // describe puts a load into words.
 func describe(l worker.Load) string {
 	text := plural(l.Keys, "key", "keys")
-	if l.Work != worker.Limits && l.Work != worker.Structs {
+	if l.Work != worker.Limits && l.Work != worker.Structs && l.Work != worker.Boards && l.Work != worker.Carts {
 		text += " with values of " + plural(l.ValueSize, "byte", "bytes")
 	}
 	if l.Skew > 0 {

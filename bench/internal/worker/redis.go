@@ -99,6 +99,8 @@ func (b *rueidisBackend) bind(ctx context.Context, d *load.Data) (load.Calls, fu
 		},
 	}
 	switch {
+	case b.spec.Work == Boards, b.spec.Work == Carts, b.spec.Work == Queues:
+		return bindStructures(ctx, b, b.spec, d)
 	case b.spec.Work == Limits:
 		script, args := rueidis.NewLuaScript(gcra), gcraArgs()
 		allow := func(i int) error { return gcraVerdict(script.Exec(ctx, c, []string{d.Key(i)}, args).AsIntSlice()) }
@@ -156,6 +158,8 @@ func (b *goRedisBackend) bind(ctx context.Context, d *load.Data) (load.Calls, fu
 		Write: func(i int) error { return c.Set(ctx, d.Key(i), d.Value(i), TTL).Err() },
 	}
 	switch b.spec.Work {
+	case Boards, Carts, Queues:
+		return bindStructures(ctx, b, b.spec, d)
 	case Limits:
 		script, args := redis.NewScript(gcra), gcraArgs()
 		allow := func(i int) error {

@@ -19,10 +19,11 @@ type shoalBackend struct {
 	level *slog.LevelVar // of its log
 
 	// The one that the work needs is set.
-	strings *shoal.Cache[string]
-	users   *shoal.Cache[user]
-	limiter *ratelimit.Limiter
-	hot     *hotKey
+	strings    *shoal.Cache[string]
+	users      *shoal.Cache[user]
+	limiter    *ratelimit.Limiter
+	hot        *hotKey
+	structures *shoalStructures
 }
 
 func nodeConfig(s Spec, level slog.Leveler) shoal.Config {
@@ -59,6 +60,8 @@ func openShoal(ctx context.Context, s Spec) (*shoalBackend, error) {
 		b.limiter, err = ratelimit.New(node, "bench", ratelimit.Limit{Rate: 1, Per: limitInterval, Burst: limitBurst})
 	case HotKey:
 		b.hot, err = newHotKey(node, s.Guard)
+	case Boards, Carts, Queues:
+		b.structures, err = declareStructures(node, cfg)
 	default:
 		b.strings, err = shoal.NewCache[string](node, "bench", cfg)
 	}
@@ -108,6 +111,8 @@ func (b *shoalBackend) bind(ctx context.Context, d *load.Data) (load.Calls, func
 	switch b.spec.Work {
 	case Structs:
 		return b.bindUsers(ctx, d)
+	case Boards, Carts, Queues:
+		return bindStructures(ctx, b.structures, b.spec, d)
 	case Limits:
 		allow := func(i int) error {
 			result, err := b.limiter.Allow(ctx, d.Key(i))

@@ -35,6 +35,9 @@ const (
 	Batches             // read BatchSize strings
 	Limits              // ask a rate limiter
 	HotKey              // read a key that keeps expiring, and load it from a slow source
+	Boards              // add to a score, or read a top ten
+	Carts               // increment a hash's field, or read them all
+	Queues              // push a job to a waiting consumer
 )
 
 const (
