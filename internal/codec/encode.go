@@ -135,20 +135,28 @@ func encodeBytes(b, data []byte) ([]byte, error) {
 }
 
 func (e *encoder) structure(b []byte, pl *plan, p unsafe.Pointer) (_ []byte, err error) {
-	fields := pl.fields
-	if e.omitEmpty {
-		fields = slices.DeleteFunc(slices.Clone(fields), func(f field) bool {
-			return f.optional && reflect.NewAt(f.plan.typ, unsafe.Add(p, f.offset)).Elem().IsZero()
-		})
+	fields, count := pl.fields, len(pl.fields)
+	for i := 0; e.omitEmpty && i < len(fields); i++ {
+		if fields[i].optional && isZero(&fields[i], p) {
+			count--
+		}
 	}
-	b = appendMapHeader(b, len(fields))
+	b = appendMapHeader(b, count)
 	for i := range fields {
 		f := &fields[i]
+		if count < len(fields) && f.optional && isZero(f, p) {
+			continue
+		}
 		if b, err = e.value(append(b, f.label...), f.plan, unsafe.Add(p, f.offset)); err != nil {
 			return b, inField(f.name, err)
 		}
 	}
 	return b, nil
+}
+
+// isZero reports whether a field of the struct at p is zero.
+func isZero(f *field, p unsafe.Pointer) bool {
+	return reflect.NewAt(f.plan.typ, unsafe.Add(p, f.offset)).Elem().IsZero()
 }
 
 func (e *encoder) pointer(b []byte, elem *plan, target unsafe.Pointer) ([]byte, error) {
