@@ -7,6 +7,37 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 )
 
+// Step acts on the records heard and on the view. It follows each change to
+// either, and each tick.
+func (a *Agreement) Step(now clock.Time, s Surroundings) Audience {
+	r, was := &a.record, a.record
+	a.learn(now, s)
+	if !r.Agreed.is(&was.Agreed) {
+		a.wantedAt = 0
+	}
+	if r.Promised != was.Promised {
+		a.promisedAt = now
+	}
+	changed, led := !r.Agreed.is(&was.Agreed) || r.Promised != was.Promised || r.Proposed != was.Proposed, false
+	for a.lead(now, s) {
+		led = true
+	}
+	r.Quorate = now < a.Until(s.Until)
+	r.Bound = r.Bound || r.Quorate
+	a.forget(s.View)
+
+	if changed || led || r.Quorate != was.Quorate {
+		a.serial++
+	}
+	switch {
+	case led || r.Agreed.Founding != was.Agreed.Founding:
+		return Audience{All: true}
+	case changed:
+		return Audience{One: r.Promised.By}
+	}
+	return Audience{}
+}
+
 // lead takes one step in founding or changing the electorate, and reports whether it did.
 func (a *Agreement) lead(now clock.Time, s Surroundings) bool {
 	r := &a.record
