@@ -223,7 +223,7 @@ func TestAWriteThatWaitedInSyncSurvivesTheLossOfAllButOneCopy(t *testing.T) {
 func TestWaitInSyncWaitsForALostReplicaToBeReplacedOrGivenUp(t *testing.T) {
 	for nodes := 2; nodes <= 3; nodes++ {
 		t.Run(fmt.Sprint(nodes, " nodes"), func(t *testing.T) {
-			run(t, nodes, shoal.CacheConfig{}, func(t *testing.T, c *cluster) {
+			run(t, nodes, shoal.CacheConfig{}, func(_ *testing.T, c *cluster) {
 				key := c.keyAt(0, 1, "k")
 				c.Pause(1)
 				c.set(0, key, 1, shoal.WaitInSync())
