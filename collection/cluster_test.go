@@ -243,8 +243,8 @@ func TestThroughADeployEachElementGoesToOneCaller(t *testing.T) {
 }
 
 // fill gives a key of every kind some contents, and contents reads them back.
-func fill(ctx context.Context, s *service, key string, opts ...shoal.WriteOption) {
-	for n := range 100 {
+func fill(ctx context.Context, s *service, key string, count int, opts ...shoal.WriteOption) {
+	for n := range count {
 		member := fmt.Sprint(n)
 		must(collection.IncrField(ctx, s.carts.At(key, opts...), member, int64(n)))
 		must(s.queues.At(key, opts...).Insert(ctx, n/2, n))
@@ -258,16 +258,20 @@ func fill(ctx context.Context, s *service, key string, opts ...shoal.WriteOption
 }
 
 func contents(ctx context.Context, s *service, key string) []any {
+	var logged []int // without the IDs, which depend on when a node was ready
+	for e, err := range s.logs.At(key).All(ctx) {
+		logged = append(logged, must(e, err).Value)
+	}
 	return []any{
 		all(s.carts.At(key).All(ctx)), all(s.queues.At(key).All(ctx)), all(s.sets.At(key).All(ctx)), all(s.boards.At(key).All(ctx)),
-		all(s.logs.At(key).All(ctx)), got(s.bitmaps.At(key).Bytes(ctx)), got(s.visitors.At(key).Bytes(ctx)), all(s.places.At(key).All(ctx)),
+		logged, got(s.bitmaps.At(key).Bytes(ctx)), got(s.visitors.At(key).Bytes(ctx)), all(s.places.At(key).All(ctx)),
 	}
 }
 
 func TestEveryKindSurvivesCrashesOneAfterAnother(t *testing.T) {
 	inCluster(t, setting{}, func(t *testing.T, c *cluster) {
 		ctx, key := t.Context(), c.keyOn(1)
-		fill(ctx, c.on(0), key, shoal.WaitReplicas(1))
+		fill(ctx, c.on(0), key, 100, shoal.WaitReplicas(1))
 		want := contents(ctx, c.on(0), key)
 		spare := c.Add()
 		for i := range 3 {
@@ -283,7 +287,7 @@ func TestEveryKindReturnsFromDisk(t *testing.T) {
 	inCluster(t, setting{config: func(i int, cfg *shoal.Config) { cfg.Dir = filepath.Join(dir, fmt.Sprint(i)) }}, func(t *testing.T, c *cluster) {
 		ctx := t.Context()
 		for range 2 {
-			fill(ctx, c.on(0), "key")
+			fill(ctx, c.on(0), "key", 100)
 			want := contents(ctx, c.on(0), "key")
 			time.Sleep(3 * time.Second)
 			for _, step := range []func(int){c.Crash, c.Restart} {

@@ -1,6 +1,7 @@
 package collection_test
 
 import (
+	"cmp"
 	"fmt"
 	"iter"
 	"sync"
@@ -59,12 +60,13 @@ func (c *cluster) keyOn(i int) string {
 
 // setting is how a test's cluster differs from the usual.
 type setting struct {
+	nodes  int
 	cache  shoal.CacheConfig
 	config func(i int, cfg *shoal.Config)
 	setup  func(i int, s *service)
 }
 
-// inCluster runs a test on three nodes, in fake time.
+// inCluster runs a test in fake time, by default on three nodes.
 func inCluster(t *testing.T, with setting, test func(t *testing.T, c *cluster)) {
 	synctest.Test(t, func(t *testing.T) {
 		c, cfg := &cluster{}, with.cache
@@ -90,7 +92,7 @@ func inCluster(t *testing.T, with setting, test func(t *testing.T, c *cluster)) 
 		if with.config != nil {
 			opts = append(opts, shoaltest.WithConfig(with.config))
 		}
-		c.Cluster = shoaltest.New(t, 3, opts...)
+		c.Cluster = shoaltest.New(t, cmp.Or(with.nodes, 3), opts...)
 		test(t, c)
 	})
 }
