@@ -42,6 +42,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/collection"
 	"github.com/shoalcache/shoal/dashboard"
 	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/lock"
@@ -92,7 +93,7 @@ func sources(page string) (whole []string, rest string) {
 
 func compiledPackages(t *testing.T, files *token.FileSet) types.Importer {
 	list := exec.CommandContext(t.Context(), "go", "list", "-export", "-deps", "-f", "{{.ImportPath}}={{.Export}}",
-		".", "./dashboard", "./lock", "./ratelimit", "./settings", "./shoalprom", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
+		".", "./collection", "./dashboard", "./lock", "./ratelimit", "./settings", "./shoalprom", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
 	list.Dir, list.Stderr = root, os.Stderr
 	out, err := list.Output()
 	require.NoError(t, err)
