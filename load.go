@@ -38,7 +38,7 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 			if c.raw.Local.Meter.Hit(source, key) {
 				c.raw.ReportHeat(source, key)
 			}
-			if deadline := entry.Deadline(); deadline != 0 && stampede.RefreshEarly(deadline.Sub(now), entry.Attrs().LoadTime, c.cfg.Beta) {
+			if deadline := entry.Deadline(); deadline != 0 && stampede.RefreshEarly(deadline.Sub(now), entry.LoadTime(), c.cfg.Beta) {
 				c.refreshOne(ctx, key, entry.Version(), keyLoader[V]{plain: load}, opts, true)
 			}
 			return v, nil
@@ -55,13 +55,13 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 // then run their own loaders side by side. If a background reload says NoStore
 // its result is dropped, and the old value is served only until its TTL.
 func (c *Cache[V]) GetOrLoadWith(ctx context.Context, key string, load func(context.Context) (V, []WriteOption, error)) (V, error) {
-	// This repeats the hit of GetOrLoad, which a shared function would make a sixth slower.
+	// This repeats the hit of GetOrLoad, to spare that a call.
 	if entry, now, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
 		if v, err := c.values.ofEntry(entry); err == nil {
 			if c.raw.Local.Meter.Hit(source, key) {
 				c.raw.ReportHeat(source, key)
 			}
-			if deadline := entry.Deadline(); deadline != 0 && stampede.RefreshEarly(deadline.Sub(now), entry.Attrs().LoadTime, c.cfg.Beta) {
+			if deadline := entry.Deadline(); deadline != 0 && stampede.RefreshEarly(deadline.Sub(now), entry.LoadTime(), c.cfg.Beta) {
 				c.refreshOne(ctx, key, entry.Version(), keyLoader[V]{deciding: load}, nil, true)
 			}
 			return v, nil

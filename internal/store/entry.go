@@ -209,6 +209,14 @@ func (e *Entry) plainLen() int {
 // Deadline returns when the entry stops being fresh, or 0 if it never does.
 func (e *Entry) Deadline() clock.Time { return clock.Time(atomic.LoadInt64(&e.deadline)) }
 
+// LoadTime returns that one of the entry's Attrs, which a hit cannot afford to gather.
+func (e *Entry) LoadTime() time.Duration {
+	if e.shape&hasTrailer == 0 {
+		return 0
+	}
+	return time.Duration(binary.LittleEndian.Uint64(unsafe.Slice(e.at(e.keyLen()+e.valueLen()), trailerLen)[8:]))
+}
+
 // Prolong puts the entry's deadline off, if it has an earlier one. Expiry keeps only
 // lower bounds, so it need not be told. The caller holds the range's lock.
 func (e *Entry) Prolong(deadline clock.Time) {

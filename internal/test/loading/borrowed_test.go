@@ -126,7 +126,8 @@ func TestKeysKeepsItsPrefix(t *testing.T) {
 		var walk func(func(string, error) bool)
 		lend("user:", func(prefix string) { walk = c.cache(0).Keys(t.Context(), prefix) })
 		var found []string
-		for key := range walk {
+		for key, err := range walk {
+			require.NoError(t, err)
 			found = append(found, key)
 		}
 		require.Equal(t, []string{"user:1"}, found)
