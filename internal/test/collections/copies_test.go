@@ -92,7 +92,7 @@ func TestCollectionIsWholeOrMissingAfterAFailoverToAReplicaShortOfMemory(t *test
 			pass(5 * time.Millisecond)
 		}
 		pass(100 * time.Millisecond) // for the last changes to arrive
-		require.Positive(t, c.Node(1).Stats().Caches[0].Evictions)
+		require.Positive(t, c.Node(0).Stats().Caches[0].Evictions, "the owner has room, so these are its replica's")
 		c.Crash(0)
 		whole := 0
 		for _, key := range keys {
