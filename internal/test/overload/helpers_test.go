@@ -79,6 +79,12 @@ type load struct {
 	toll    toll
 }
 
+func newLoad(t *testing.T) *load {
+	l := &load{t: t}
+	t.Cleanup(l.callers.Wait) // a test that has failed leaves its callers behind
+	return l
+}
+
 type operation func(ctx context.Context, n int) error
 
 func (l *load) call(deadline time.Duration, n int, op operation) {
@@ -108,7 +114,7 @@ func (l *load) wait() toll {
 // openLoop starts so many calls a second, whatever becomes of earlier ones.
 func openLoop(t *testing.T, rate int, d, deadline time.Duration, op operation) *load {
 	const steps = 50
-	l := &load{t: t}
+	l := newLoad(t)
 	l.callers.Go(func() {
 		for step, n := 1, 0; step <= int(d*steps/time.Second); step++ {
 			for ; n < rate*step/steps; n++ {
@@ -123,7 +129,7 @@ func openLoop(t *testing.T, rate int, d, deadline time.Duration, op operation) *
 
 // together starts n calls, and returns once they have all ended or are waiting.
 func together(t *testing.T, n int, deadline time.Duration, op operation) *load {
-	l := &load{t: t}
+	l := newLoad(t)
 	for i := range n {
 		l.callers.Go(func() { l.call(deadline, i, op) })
 	}
