@@ -12,8 +12,6 @@ import (
 const (
 	// Crowd is how many callers a node must have before it refuses one.
 	Crowd = 1024
-	// Window is the bytes in flight through one gate at which callers wait.
-	Window = 2 << 20
 
 	// minWindow is as far as a window narrows for an owner that is slow to empty it.
 	minWindow = 192 << 10

@@ -16,6 +16,8 @@ const (
 )
 
 const (
+	// Window is the bytes in flight through one gate at which callers wait.
+	Window = 2 << 20
 	// Bulk is the size above which a call leaves the lane of small ones.
 	Bulk = 16 << 10
 	// Huge is the size above which a call fills a window alone.
