@@ -183,8 +183,14 @@ func (c *call) pause() error {
 // crowded reports whether it is load that has held the call up, rather than an
 // owner that is out of reach.
 func (c *call) crowded() bool {
+	// A call that learns this late of its deadline has been waiting for a core, and
+	// so has the link's reader.
+	const starved = 50 * time.Millisecond
 	now, g := c.node.Clock.Now(), c.pass.gate
-	return c.shedder.shedding(now) || c.queued && g != nil && g.heardSince(c.start.Add(now.Sub(c.start)/2))
+	if c.queued && (now.Sub(c.deadline) > starved || g != nil && now >= c.deadline && g.heardSince(c.start.Add(now.Sub(c.start)/2))) {
+		c.shedder.shedAt.Store(now)
+	}
+	return c.shedder.shedding(c.start)
 }
 
 // again reports whether a call that met st should pause and try again. Replicas

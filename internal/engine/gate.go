@@ -159,10 +159,11 @@ func (s *shedder) callers(g *gate, now clock.Time) int {
 	return n
 }
 
-// shedding reports whether a call has been refused lately.
-func (s *shedder) shedding(now clock.Time) bool {
+// shedding reports whether a call has been refused, or has timed out in a queue,
+// since a second before t.
+func (s *shedder) shedding(t clock.Time) bool {
 	at := s.shedAt.Load()
-	return at != 0 && now.Sub(at) < time.Second
+	return at != 0 && t.Sub(at) < time.Second
 }
 
 // parking counts one node's calls of one lane that wait here for something other
