@@ -103,9 +103,15 @@ func (c *Cache[V]) SetIfAbsent(ctx context.Context, key string, v V, opts ...Wri
 }
 
 func (c *Cache[V]) put(ctx context.Context, kind proto.Kind, key string, v V, opts []WriteOption) (bool, error) {
-	o, err := gather(c.raw.Advice, proto.Options{}, opts)
-	if err != nil {
-		return false, err
+	// It is filled in where it lies, as copies of it cost a tenth of a local Set.
+	var w shard.Write
+	var err error
+	if w.Kind, w.Key, w.TTL, w.Grace = kind, key, c.cfg.TTL, c.cfg.StaleFor; len(opts) > 0 {
+		o, err := gather(c.raw.Advice, proto.Options{}, opts)
+		if err != nil {
+			return false, err
+		}
+		c.cfg.prepare(&w.Mutation, o)
 	}
 	if c.encoded.Large(1) {
 		if ctx, err = c.raw.AwaitTurn(ctx, key, &c.encoded, 1); err != nil {
@@ -113,14 +119,10 @@ func (c *Cache[V]) put(ctx context.Context, kind proto.Kind, key string, v V, op
 		}
 		defer engine.EndTurn(ctx)
 	}
-	value, err := c.borrow(v)
-	if err != nil {
-		return false, err
+	if w.Value, err = c.borrow(v); err == nil {
+		err = c.raw.Apply(ctx, &w)
 	}
-	w := proto.Mutation{Kind: kind, Key: key, Value: value}
-	c.cfg.prepare(&w, o)
-	res, err := c.raw.Write(ctx, &w)
-	return err == nil && res.Status == proto.OK, err
+	return err == nil && w.Result.Status == proto.OK, err
 }
 
 // borrow encodes the value of a write, and counts a refusal.

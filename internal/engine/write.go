@@ -13,29 +13,36 @@ import (
 
 // Write carries m out on its key's owner.
 func (c *Cache) Write(ctx context.Context, m *proto.Mutation) (proto.Result, error) {
+	w := shard.Write{Mutation: *m}
+	err := c.Apply(ctx, &w)
+	return w.Result, err
+}
+
+// Apply is Write for a mutation that is already in w, where it leaves the result.
+func (c *Cache) Apply(ctx context.Context, w *shard.Write) error {
+	n, m := c.node, &w.Mutation
 	if err := proto.CheckKey(m.Key); err != nil {
-		return proto.Result{}, err
+		return err
 	}
-	n, id := c.node, slot.RangeOf(m.Key)
 	if err := n.RequireTags(m.Tags); err != nil {
-		return proto.Result{}, err
+		return err
 	}
+	id := slot.RangeOf(m.Key)
 	n.Prefetch(c.Local, id, m)
-	var w shard.Write
-	w.Mutation, w.Cache = *m, c.Local
-	if n.Owns(id) && c.run.running() == nil && ctx.Err() == nil && len(m.Value) <= admission.Huge && n.Prompt(m) && n.TryApply(id, &w) {
+	w.Cache = c.Local
+	if n.Owns(id) && c.run.running() == nil && ctx.Err() == nil && len(m.Value) <= admission.Huge && n.Prompt(m) && n.TryApply(id, w) {
 		if st := w.Result.Status; st != proto.Retry && st != proto.NoReplicas {
 			c.count(m, st)
-			return w.Result, st.Err()
+			return st.Err()
 		}
 	}
 	call, op := c.begin(ctx), meter.OpSet
-	err := c.write(&call, id, &w)
+	err := c.write(&call, id, w)
 	if c.count(m, w.Result.Status); m.Kind == proto.Remove {
 		op = meter.OpDelete
 	}
 	call.end(op, c.Local.Name, m.Key)
-	return w.Result, err
+	return err
 }
 
 // write takes w to its owner, and leaves the result in it.

@@ -159,7 +159,7 @@ func (n *Node) TryCollect(q *Request, o *proto.Options, d *proto.Delivery) (repl
 		edits[0].Change, edits[0].cache, edits[0].delta = ed.Change, c, ed.delta // it keeps the room that was made for it
 		st := r.prepare(edits[:], now)
 		if st == proto.OK {
-			r.commit(edits[:], d, proto.Receipt{Text: reply}, now)
+			r.commit(edits[:], d, &proto.Receipt{Text: reply}, now)
 			c.Count(proto.Put, st)
 		}
 		return st

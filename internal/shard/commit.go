@@ -42,13 +42,15 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 }
 
 // commit installs and logs prepared edits as one write, and voids the loads of their keys.
-func (r *Range) commit(edits []edit, d *proto.Delivery, receipt proto.Receipt, now clock.Time) {
-	rec := proto.Record{Kind: proto.RecordWrite, Offset: r.log.Offset() + 1, ID: d.ID, First: edits[0].logged()}
+func (r *Range) commit(edits []edit, d *proto.Delivery, receipt *proto.Receipt, now clock.Time) {
+	var rec proto.Record
+	rec.Kind, rec.Offset, rec.ID = proto.RecordWrite, r.log.Offset()+1, d.ID
+	rec.First.Key.Cache, rec.First.Key.Name, rec.First.Entry = edits[0].Key.Cache, edits[0].Key.Name, edits[0].logged()
 	if d.Tracked {
-		rec.Tracked, rec.Receipt = true, receipt
+		rec.Tracked, rec.Receipt = true, *receipt
 	}
 	for i := 1; i < len(edits); i++ {
-		rec.Rest = append(rec.Rest, edits[i].logged())
+		rec.Rest = append(rec.Rest, proto.Change{Key: edits[i].Key, Entry: edits[i].logged()})
 	}
 	r.installOwn(edits, &rec, now)
 	for i := 0; i < len(edits) && !r.loads.Empty(); i++ {

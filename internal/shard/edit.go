@@ -35,12 +35,12 @@ type edit struct {
 
 func removal(c *Cache, key string) edit { return edit{cache: c, Change: proto.Change{Key: c.Key(key)}} }
 
-// logged returns the change as the log has it.
-func (ed *edit) logged() proto.Change {
+// logged returns the entry as the log has it.
+func (ed *edit) logged() *store.Entry {
 	if ed.delta == nil {
-		return ed.Change
+		return ed.Entry
 	}
-	return proto.Change{Key: ed.Key, Entry: ed.delta.entry(ed.Entry)}
+	return ed.delta.entry(ed.Entry)
 }
 
 // sizeOf returns an entry's size as its caller would count it.

@@ -53,7 +53,7 @@ func (r *Range) renew(c *Cache, m *proto.Mutation) proto.Result {
 		if en.IsTree() {
 			ed.delta = newDelta(en)
 		}
-		r.append(&proto.Record{Kind: proto.RecordEvict, First: ed.logged()}, now)
+		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: ed.Key, Entry: ed.logged()}}, now)
 	}
 	if en.Version() != m.Expect {
 		return proto.Result{Status: proto.OK}

@@ -189,7 +189,7 @@ func (tx *Tx) tryCommit(patient bool, now clock.Time) {
 			st = proto.Retry
 		} else if len(tx.edits) > 0 {
 			if st = r.prepare(tx.edits, now); st == proto.OK {
-				r.commit(tx.edits, &tx.delivery, tx.receipt(), now)
+				r.commit(tx.edits, &tx.delivery, new(tx.receipt()), now)
 			}
 		}
 		if st == proto.OK && (len(tx.edits) > 0 || tx.allCopies) {

@@ -64,7 +64,8 @@ func (n *Node) TryApply(id slot.Range, w *Write) bool {
 func (n *Node) tryApply(r *Range, w *Write, hasLatch bool) {
 	now := n.Clock.Now()
 	if ed := &w.edits[0]; !w.Plain() || ed.Entry == nil {
-		if *ed = removal(w.Cache, w.Key); w.Plain() {
+		*ed = edit{}
+		if ed.cache, ed.Key.Cache, ed.Key.Name = w.Cache, w.Cache.ID, w.Key; w.Plain() {
 			w.Cache.Store.PrefetchEntry(r.data(), w.Key, store.ToReplace)
 			ed.build(&w.Mutation, w.Value, nil, now) // the usual entry is made once, outside the lock
 		}
@@ -113,7 +114,7 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 	if w.Kind == proto.Fill {
 		r.env.loadsEnded(r.loads.End(w.Cache.Key(w.Key), w.Absent))
 	}
-	r.commit(w.edits[:], &w.Delivery, proto.Receipt{Number: w.Result.Number}, now)
+	r.commit(w.edits[:], &w.Delivery, &proto.Receipt{Number: w.Result.Number}, now)
 	w.ack = r.ackFor(w.Replicas, false)
 	return w.applied()
 }
@@ -223,7 +224,8 @@ func (n *Node) add(w *Write, old *store.Entry) (string, proto.Status) {
 
 // build makes the entry with which m replaces old, which is fresh or nil.
 func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clock.Time) {
-	a := store.Attrs{Absent: m.Absent, Tags: m.Tags}
+	var a store.Attrs
+	a.Absent, a.Tags = m.Absent, m.Tags
 	if old != nil && !m.Retag && m.Kind.KeepsTags() {
 		a.Tags = old.Tags()
 	}
@@ -243,7 +245,7 @@ func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clo
 		a.Grace = 0
 		ed.Entry, ed.delta = store.NewTree(m.Key, old.Kind(), old.Root(), a), newDelta(old)
 	} else {
-		ed.Entry = ed.cache.newEntry(m.Key, value, a)
+		ed.Entry = a.NewEntry(m.Key, value, ed.cache.boxed())
 	}
 	ed.Key.Name = ed.Entry.Key()
 }

@@ -85,7 +85,10 @@ const bodyHeaderLen = int(unsafe.Offsetof(body{}.text))
 
 // NewEntry copies key and value into a new entry. A boxed entry has room for
 // a decoded form of the value: see [Store.Attach].
-func NewEntry(key, value string, a Attrs, boxed bool) *Entry {
+func NewEntry(key, value string, a Attrs, boxed bool) *Entry { return a.NewEntry(key, value, boxed) }
+
+// NewEntry is the function of that name, without a copy of a.
+func (a *Attrs) NewEntry(key, value string, boxed bool) *Entry {
 	if len(key) > MaxKeyLen || len(value) > MaxValueLen {
 		panic("store: key or value length was not checked")
 	}
