@@ -84,7 +84,10 @@ func (t *tenure) check() time.Duration {
 }
 
 func (t *tenure) watch(ctx context.Context) {
-	for left := t.check(); left > 0 && sleep(ctx, left); left = t.check() {
+	for {
+		if left := t.check(); left <= 0 || !sleep(ctx, left) {
+			return
+		}
 	}
 }
 

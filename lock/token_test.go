@@ -44,7 +44,7 @@ func TestTokensGrowAfterEveryNodeHasStopped(t *testing.T) {
 }
 
 func TestTokensGrowOnOwnersWhoseClocksAreBehind(t *testing.T) {
-	run(t, 0, func(t *testing.T, c *cluster) {
+	run(t, 0, func(_ *testing.T, c *cluster) {
 		take := c.grows()
 		c.SetSkew(0, 24*time.Hour)
 		pass(time.Second)
