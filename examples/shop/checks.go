@@ -122,6 +122,37 @@ func (c *checks) plans(ctx context.Context) string {
 	return fmt.Sprintf("limits: the free plan got %d calls and the pro plan %d, and an upgrade gave %d more at once", free, pro, more)
 }
 
+// await waits for a condition.
+func (c *checks) await(ctx context.Context, what string, ok func() bool) {
+	for tick := time.Tick(10 * time.Millisecond); c.err == nil && !ok(); <-tick {
+		if ctx.Err() != nil {
+			c.err = fmt.Errorf("waiting for %s: %w", what, ctx.Err())
+		}
+	}
+}
+
+func (c *checks) awaitBanner(ctx context.Context, want string) {
+	c.await(ctx, "the banner "+want, func() bool {
+		return !slices.ContainsFunc(c.servers, func(*httptest.Server) bool { return c.send(ctx, "GET /banner").body != want })
+	})
+}
+
+func (c *checks) settings(ctx context.Context) string {
+	c.expect("changing the banner", c.send(ctx, "POST /banner/sale").status, http.StatusOK)
+	c.awaitBanner(ctx, "sale")
+	return "settings: a banner that was set on one replica reached all three, with no polling"
+}
+
+func (c *checks) carts(ctx context.Context) string {
+	start := time.Now()
+	for _, product := range []string{"kettle", "mug", "spade"} {
+		c.expect("a new cart", c.send(ctx, "POST /carts/"+product).status, http.StatusOK)
+	}
+	c.await(ctx, "the carts to be released", func() bool { return len(c.db.reservedCarts()) == 0 })
+	c.expect("the products were held until then", time.Since(start) >= cartTTL, true)
+	return "carts: three were abandoned, and their products went back on sale when they expired"
+}
+
 func (c *checks) leader(ctx context.Context) string {
 	cookie := c.send(ctx, "POST /login/cy").cookie
 	first := c.awaitLeaders(ctx, 1)[0]
@@ -129,8 +160,10 @@ func (c *checks) leader(ctx context.Context) string {
 	if c.err != nil {
 		return ""
 	}
+	c.db.setBanner("lost")             // and the leader dies before it can publish that
 	c.err = c.replicas[i].node.Close() // to the others, a crash
 	c.servers = slices.Delete(c.servers, i, i+1)
+	c.awaitBanner(ctx, "lost") // which the others reload on their gap
 	next := c.awaitLeaders(ctx, 2)[1]
 	c.expect("the next leader is another replica", next.replica != first.replica, true)
 	c.expect("its token is greater", next.token > first.token, true)

@@ -32,10 +32,13 @@ type database struct {
 	customers map[string]customer // by API key
 	reads     int
 	reports   []report
+	settings  settings
+	reserved  map[string]string // the product in each cart
 }
 
 func newDatabase() *database {
 	return &database{
+		reserved:  map[string]string{},
 		customers: map[string]customer{"key-1": {name: "ann"}, "key-2": {name: "bob", pro: true}},
 		products:  map[string]product{"kettle": {"kitchen", 3000}, "mug": {"kitchen", 800}, "spade": {"garden", 2400}},
 	}
@@ -81,6 +84,37 @@ func (db *database) upgrade(apiKey string) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	db.customers[apiKey] = customer{db.customers[apiKey].name, true}
+}
+
+func (db *database) currentSettings() settings {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	return db.settings
+}
+
+func (db *database) setBanner(text string) settings {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.settings = settings{db.settings.Version + 1, text}
+	return db.settings
+}
+
+func (db *database) reserve(cart, product string) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.reserved[cart] = product
+}
+
+func (db *database) release(cart string) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	delete(db.reserved, cart)
+}
+
+func (db *database) reservedCarts() []string {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	return slices.Collect(maps.Keys(db.reserved))
 }
 
 // addReport refuses a leader that has been replaced and does not know it yet.

@@ -1,8 +1,9 @@
 // Command shop runs three replicas of a small HTTP service, and checks them as a
 // client: products that are invalidated by category, sessions, cached pages that
-// honour Cache-Control, limits by plan, and a job that runs on one leader.
+// honour Cache-Control, limits by plan, settings that are broadcast, carts that give
+// their products back when they expire, and a job that runs on one leader.
 //
-// replica.go and pages.go are the service, and checks.go is the client.
+// replica.go, pages.go and news.go are the service, and checks.go is the client.
 package main
 
 import (
@@ -40,7 +41,7 @@ func run(ctx context.Context, out io.Writer) error {
 	if err := c.replicas[2].node.WaitSettled(ctx); err != nil {
 		return err
 	}
-	for _, check := range []func(context.Context) string{c.products, c.sessions, c.pages, c.plans, c.leader} {
+	for _, check := range []func(context.Context) string{c.products, c.sessions, c.pages, c.plans, c.settings, c.carts, c.leader} {
 		finding := check(ctx)
 		if c.err != nil {
 			return c.err

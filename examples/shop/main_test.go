@@ -17,6 +17,7 @@ func TestTheShopPassesItsOwnChecks(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), &out))
 	require.Contains(t, out.String(), "an upgrade gave 15 more at once")
+	require.Contains(t, out.String(), "back on sale")
 	require.Contains(t, out.String(), "the crash logged nobody out")
 }
 

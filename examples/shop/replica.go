@@ -8,10 +8,12 @@ import (
 	"log"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/lock"
+	"github.com/shoalcache/shoal/pubsub"
 	"github.com/shoalcache/shoal/ratelimit"
 )
 
@@ -29,6 +31,9 @@ type replica struct {
 	pages    *shoal.Cache[page]
 	limiter  *ratelimit.Limiter
 	locks    *lock.Locker
+	carts    *shoal.Cache[string] // the product
+	news     *pubsub.Bus[settings]
+	settings atomic.Pointer[settings]
 
 	stopJob context.CancelFunc
 	job     sync.WaitGroup
@@ -40,12 +45,14 @@ func startReplica(ctx context.Context, name string, seeds []string, db *database
 		return nil, err
 	}
 	r := &replica{db: db, node: node}
-	var errs [5]error
+	var errs [7]error
 	r.products, errs[0] = shoal.NewCache[product](node, "products", shoal.CacheConfig{TTL: time.Hour, NegativeTTL: time.Minute})
 	r.sessions, errs[1] = shoal.NewCache[string](node, "sessions", shoal.CacheConfig{TTL: 30 * time.Minute, Sliding: true})
 	r.pages, errs[2] = shoal.NewCache[page](node, "pages", shoal.CacheConfig{})
 	r.limiter, errs[3] = ratelimit.New(node, "api", ratelimit.Limit{Rate: freeCalls, Per: 24 * time.Hour})
 	r.locks, errs[4] = lock.New(node)
+	r.carts, errs[5] = shoal.NewCache[string](node, "carts", shoal.CacheConfig{TTL: cartTTL})
+	r.news, errs[6] = pubsub.New[settings](node, "news")
 	if err = errors.Join(errs[:]...); err == nil {
 		err = node.Start(ctx)
 	}
@@ -53,6 +60,10 @@ func startReplica(ctx context.Context, name string, seeds []string, db *database
 		return nil, errors.Join(err, node.Close())
 	}
 	ctx, r.stopJob = context.WithCancel(ctx)
+	if err := errors.Join(r.followSettings(ctx), r.followCarts(ctx)); err != nil {
+		r.stop(ctx)
+		return nil, err
+	}
 	r.job.Go(func() { r.standForElection(ctx) })
 	return r, nil
 }
@@ -72,6 +83,9 @@ func (r *replica) routes() http.Handler {
 	mux.Handle("POST /sale/{category}", endpoint(r.sale))
 	mux.Handle("POST /login/{user}", endpoint(r.login))
 	mux.Handle("POST /logout", endpoint(r.logout))
+	mux.Handle("GET /banner", endpoint(r.banner))
+	mux.Handle("POST /banner/{text}", endpoint(r.setBanner))
+	mux.Handle("POST /carts/{product}", endpoint(r.newCart))
 	mux.Handle("GET /pages/account", cachePages(r.pages, endpoint(r.accountPage)))
 	mux.Handle("GET /pages/{category}", cachePages(r.pages, endpoint(r.categoryPage)))
 	mux.Handle("GET /api/products/{id}", r.limitByPlan(endpoint(r.product)))
