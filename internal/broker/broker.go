@@ -52,13 +52,7 @@ func (b *Broker) Publish(id slot.Range, p *proto.Publication) (res proto.Result)
 	encoded, now := messaging.Encode(&it), n.Clock.Now()
 	n.Outlet.With(func(s *messaging.Source) {
 		if p.Resent {
-			// Age leaves out the time that this attempt spent on its way.
-			switch rc, past := b.receipts.Find(p.ID, now.Add(-p.Age-n.Config.FailAfter)); past {
-			case replication.Applied:
-				res = proto.Result{Status: proto.OK, Number: rc.Number}
-				return
-			case replication.Forgotten:
-				res.Status = proto.Forgotten
+			if res = b.past(p, now); res.Status != proto.Retry {
 				return
 			}
 		}
@@ -72,6 +66,43 @@ func (b *Broker) Publish(id slot.Range, p *proto.Publication) (res proto.Result)
 		}
 	})
 	return res
+}
+
+// past returns what an earlier attempt came to, or Retry if none was queued.
+func (b *Broker) past(p *proto.Publication, now clock.Time) proto.Result {
+	sent := now.Add(-p.Age - b.node.Config.FailAfter) // Age leaves out the time that this attempt spent on its way
+	rc, past := b.receipts.Find(p.ID, sent)
+	if past == replication.Applied {
+		return proto.Result{Status: proto.OK, Number: rc.Number}
+	}
+	if past == replication.NotApplied && p.Bundle != 0 {
+		rc, past = b.receipts.Find(p.Bundle, sent)
+	}
+	if past == replication.Forgotten {
+		return proto.Result{Status: proto.Forgotten}
+	}
+	return proto.OutcomeAt(rc.Text, p.Place)
+}
+
+// ServeBundle answers OpPublishBundle.
+func (b *Broker) ServeBundle(body []byte) (outcomes []byte) {
+	n, in := b.node, proto.NewReader(body)
+	id, now := in.BundleID(), n.Clock.Now()
+	if len(body) > proto.MaxBundle || !n.Valid(now) {
+		return nil
+	}
+	outcomes = make([]byte, 0, 128)
+	n.Outlet.With(func(s *messaging.Source) {
+		for in.More() {
+			count, ok := 0, false
+			if it := in.FeedItem(); !in.Bad() && it.Kind == proto.Published && n.Owns(it.Range) {
+				count, ok = s.Emit(&it, nil)
+			}
+			outcomes = proto.AppendOutcome(outcomes, count, ok)
+		}
+		b.receipts.Keep(id, proto.Receipt{Text: proto.View(outcomes)}, now)
+	})
+	return outcomes
 }
 
 // ServePublish answers OpPublish.

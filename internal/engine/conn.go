@@ -16,8 +16,9 @@ import (
 // conn is a session with a peer. It implements [shard.Conn].
 type conn struct {
 	*mesh.Session
-	reads [64]atomic.Pointer[sharedRead] // by range
-	gates gates
+	bundler bundler
+	reads   [64]atomic.Pointer[sharedRead] // by range
+	gates   gates
 }
 
 // connOf lets the client's frequent calls go to the wire directly. Through the

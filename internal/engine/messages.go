@@ -50,6 +50,17 @@ func (m Messages) Publish(ctx context.Context, topic proto.Key, payload string) 
 	var res proto.Result
 	var lostTo proto.MemberID
 	call := c.begin(ctx)
+	// A caller who is alone on the link is quicker by itself.
+	if l := c.node.Route(id); l != nil && l.Speaks(proto.Wire2) && call.admit() == nil {
+		bundler := &connOf(l).bundler
+		defer bundler.callers.Add(-1)
+		if bundler.callers.Add(1) > 1 {
+			if res = bundler.publish(ctx, c.node, connOf(l).Link, id, &p, call.start); res.Status == proto.OK {
+				return int(res.Number), nil
+			}
+			lostTo, call.backoff = l.Peer(), 1
+		}
+	}
 	_, err = call.deliver(id, &p.Delivery, delivering{identified: true, bytes: len(payload)}, func(l *shard.Link) proto.Status {
 		switch {
 		case p.Resent && (l == nil || l.Peer() != lostTo): // a message is in no log, so no other node can tell
@@ -117,7 +128,7 @@ func Listen[T any](ctx context.Context, m Messages, filters []proto.Filter, conv
 		return nil, err
 	}
 	run, subscribers := m.c.run, m.c.broker.Subscribers()
-	o := outbound[T]{ch: make(chan T, 64), run: run}
+	o := outbound[T]{ch: make(chan T, 128), run: run}
 	if !run.Go(func() {
 		defer close(o.ch)
 		defer subscribers.Cancel(sub)

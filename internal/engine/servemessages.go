@@ -13,6 +13,8 @@ func serveMessages(n *shard.Node, b *broker.Broker, from proto.MemberID, op prot
 	switch op {
 	case proto.OpPublish:
 		reply.Send(b.ServePublish(body).Append(buf[:0]), "")
+	case proto.OpPublishBundle:
+		reply.Send(b.ServeBundle(body), "")
 	case proto.OpInterest:
 		reply.Send(append(buf[:0], byte(b.ServeInterest(from, body))), "")
 	case proto.OpFeed:

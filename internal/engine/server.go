@@ -100,7 +100,7 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 	case proto.OpRevokeRanges, proto.OpRangeHeat:
 		n.Hear(h.link, op, body)
 		reply.Send(nil, "")
-	case proto.OpPublish, proto.OpInterest, proto.OpFeed:
+	case proto.OpPublish, proto.OpPublishBundle, proto.OpInterest, proto.OpFeed:
 		serveMessages(n, h.broker, h.link.Peer(), op, body, reply)
 	case proto.OpReserve:
 		reply.Send(n.ServeReserve(h.link, body), "")

@@ -1,12 +1,17 @@
 package proto
 
-import "github.com/shoalcache/shoal/internal/slot"
+import (
+	"encoding/binary"
+
+	"github.com/shoalcache/shoal/internal/slot"
+)
 
 // Requests that carry published messages and key events. They need wire 2.
 const (
-	OpPublish  Op = iota + 68 // to a topic's owner
-	OpInterest                // from a subscribed node to every member
-	OpFeed                    // from every member to a subscribed node
+	OpPublish       Op = iota + 68 // to a topic's owner
+	OpInterest                     // from a subscribed node to every member
+	OpFeed                         // from every member to a subscribed node
+	OpPublishBundle                // to the owner of several topics
 )
 
 // MaxPattern is the length of the longest glob. It bounds the work of one match.
@@ -17,17 +22,60 @@ type Publication struct {
 	Delivery
 	Topic   Key // its Cache is the id of a bus
 	Payload string
+	// Bundle is the id of one that it was first sent in, if that got no reply, and Place its index there.
+	Bundle uint64
+	Place  int
 }
 
 // AppendHead encodes p up to its payload, which must follow.
 func (p *Publication) AppendHead(b []byte) []byte {
 	b = appendVarint(appendU64(append(b, bit(p.Resent, 1)), p.ID), p.Age)
+	b = appendUvarint(appendUvarint(b, p.Bundle), p.Place)
 	return appendUvarint(p.Topic.Append(b), len(p.Payload))
 }
 
 // Publication reads a publication.
 func (r *Reader) Publication() Publication {
-	return Publication{Delivery{Resent: r.u8()&1 != 0, ID: r.u64(), Age: max(r.duration(), 0)}, r.Key(), r.value()}
+	return Publication{
+		Delivery: Delivery{Resent: r.u8()&1 != 0, ID: r.u64(), Age: max(r.duration(), 0)},
+		Bundle:   r.uvarint(), Place: r.upTo(MaxBundle), Topic: r.Key(), Payload: r.value(),
+	}
+}
+
+// The body of OpPublishBundle is an id, and then small messages as items of a feed.
+// The reply has an outcome for each.
+const (
+	// MaxBundle is the size of the largest, which keeps its place among the other requests on its link.
+	MaxBundle = 32 << 10
+	// Withdrawn is written over the first byte of an item whose caller has given up.
+	Withdrawn = byte(KeyDeleted)
+
+	outcomeSize = 4
+)
+
+// AppendBundleID starts a bundle.
+func AppendBundleID(b []byte, id uint64) []byte { return appendU64(b, id) }
+
+// BundleID reads the start of a bundle.
+func (r *Reader) BundleID() uint64 { return r.u64() }
+
+// AppendOutcome encodes how many subscriptions a message went to, or that it must be sent again.
+func AppendOutcome(b []byte, subscriptions int, ok bool) []byte {
+	if !ok {
+		subscriptions = -1
+	}
+	return binary.LittleEndian.AppendUint32(b, uint32(subscriptions+1))
+}
+
+// OutcomeAt returns the result of a bundle's ith message. One that is missing is Retry.
+func OutcomeAt(outcomes string, i int) Result {
+	if len(outcomes) < (i+1)*outcomeSize {
+		return Result{}
+	}
+	if n := binary.LittleEndian.Uint32([]byte(outcomes[i*outcomeSize:][:outcomeSize])); n != 0 {
+		return Result{OK, int64(n - 1)}
+	}
+	return Result{}
 }
 
 // FilterKind says what a filter's text is.

@@ -79,16 +79,46 @@ func TestNoMessageIsLostOrReorderedThroughJoinsAndShutdowns(t *testing.T) {
 
 func TestResetLinksCostNoMessageAndRepeatNone(t *testing.T) {
 	run(t, 3, func(t *testing.T, c *cluster) {
-		topic, b := c.KeyOn(0, "topic"), bus[int](c, 1)
-		tp := subscribe[int](c, 2, topic)
-		stop := repeat(t, func(ctx context.Context, n int) error { return b.Publish(ctx, topic, n) })
+		// Those on node 1 share their requests, and the one on node 2 does not.
+		tp, stops := subscribePattern[int](c, 2, "*"), map[string]func() int{}
+		for i := range 4 {
+			topic, b := c.KeyOn(0, fmt.Sprint("topic", i, "-")), bus[int](c, 1+i/3)
+			stops[topic] = repeat(t, func(ctx context.Context, n int) error { return b.Publish(ctx, topic, n) })
+		}
 		for i := range 12 {
 			pass(200*time.Millisecond + time.Duration(i)*370*time.Microsecond)
 			c.Net.Reset(c.Host(0), c.Host(1+i%2))
 		}
-		sent := stop()
+		sent := map[string]int{}
+		for topic, stop := range stops {
+			sent[topic] = stop()
+		}
 		pass(failAfter)
-		require.Equal(t, upTo(sent), values(tp.take(), topic))
+		got := tp.take()
+		for topic, n := range sent {
+			require.Equal(t, upTo(n), values(got, topic))
+		}
+	})
+}
+
+func TestPublishThatGivesUpSaysWhetherItMayHaveBeenSent(t *testing.T) {
+	run(t, 2, func(t *testing.T, c *cluster) {
+		topic, b := c.KeyOn(0, "topic"), bus[int](c, 1)
+		tp := subscribe[int](c, 0, topic)
+		c.Net.Delay(c.Host(1), c.Host(0), 20*time.Millisecond)
+		var wg sync.WaitGroup
+		// The first goes alone and the second in a bundle, behind which the third waits.
+		for i, want := range []error{shoal.ErrUnknownOutcome, shoal.ErrUnknownOutcome, shoal.ErrUnavailable} {
+			wg.Go(func() {
+				ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+				defer cancel()
+				assert.ErrorIs(t, b.Publish(ctx, topic, i+1), want)
+			})
+			pass(time.Millisecond)
+		}
+		publish(c, 1, topic, 4)
+		wg.Wait()
+		require.Equal(t, []int{1, 2, 4}, values(tp.take(), topic))
 	})
 }
 
