@@ -103,7 +103,7 @@ func (f *fleet) startRedis(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if f.servers = append(f.servers, primary); f.Fsync != "" {
+	if f.servers = append(f.servers, primary); f.Fsync != "" || f.Work == worker.Messages {
 		return nil
 	}
 	replica, err := primary.StartReplica(ctx, filepath.Join(f.dir, "replica"))
@@ -183,6 +183,11 @@ func (f *fleet) play(ctx context.Context, r worker.Round) (s sample, err error) 
 	for _, o := range outcomes {
 		s.Merge(o.Tally)
 		s.took = max(s.took, o.Took)
+	}
+	if f.Work == worker.Messages && s.Err() == nil {
+		if err := f.delivered(&s, r.Start); err != nil {
+			return s, err
+		}
 	}
 	after, err := f.count(ctx)
 	s.Counters = after.Minus(before)

@@ -25,6 +25,7 @@ func rows() []row {
 	return append(all,
 		latencyRow("p99-uniform", "Latency, uniform, 10% writes", uniformLoad()),
 		latencyRow("p99-zipf", "Latency, Zipf, 1% writes", zipfLoad()),
+		row{"messages", "Publish and subscribe", messages},
 		row{"stampede", "A hot key expires", stampede},
 		row{"idle", "An idle cluster", idle},
 		diskRow("disk-always", "always", worker.FsyncAlways),

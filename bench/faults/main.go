@@ -28,6 +28,7 @@ func rows() []row {
 		{"pause", "SIGSTOP for 5 s, then SIGCONT", pause},
 		{"linearizable", "Nodes join and leave while all read and write", linearizable},
 		{"ttl", "Entries with a TTL move and fail over", keepDeadlines},
+		{"messages", "All publish, subscribe and watch", messages},
 		{"split-drop", "A partition heals, `Quorum` 0, packets dropped", drop.split},
 		{"split-reject", "A partition heals, `Quorum` 0, packets rejected", reject.split},
 		{"quorum-drop", "A partition, `Quorum` 2 of 3, packets dropped", drop.quorum},

@@ -38,6 +38,7 @@ type Worker struct {
 	timed     *shoal.Cache[string]
 	flood     *floodTargets
 	surge     *surgeTargets
+	radio     *radio
 
 	callers   sync.WaitGroup
 	leaving   atomic.Bool

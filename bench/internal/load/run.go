@@ -11,6 +11,8 @@ import (
 // Calls are a contender's two operations on a key's number.
 type Calls struct {
 	Read, Write func(key int) error
+	// Due, if it is set, takes their place in an open loop, and is told when the call fell due.
+	Due func(key int, due time.Time) error
 }
 
 // Tally is what a run counted.
@@ -136,7 +138,15 @@ func (r *Run) Open(rate float64, d time.Duration, sleep func(time.Duration)) Tal
 	start := time.Now()
 	return r.fan(func(c Cursor) (t Tally) {
 		for at := range due {
-			r.next(&c, &t)
+			if r.Calls.Due == nil {
+				r.next(&c, &t)
+			} else {
+				key, _ := c.Next()
+				t.Calls++
+				if err := r.Calls.Due(key, start.Add(at)); err != nil {
+					t.fail(err)
+				}
+			}
 			t.Latency.Add(time.Since(start) - at)
 		}
 		return t

@@ -48,8 +48,8 @@ type redisBackend struct {
 func (b *redisBackend) snapshot(ctx context.Context) error { return b.admin.Rewrite(ctx) }
 
 func (b *redisBackend) settle(ctx context.Context) error {
-	if b.spec.Fsync != "" {
-		return nil // the rows on disk have no replica
+	if b.spec.Fsync != "" || b.spec.Work == Messages {
+		return nil // these rows have no replica
 	}
 	return b.admin.AwaitReplica(ctx)
 }

@@ -30,14 +30,15 @@ type Work int
 
 // The kinds of work.
 const (
-	Strings Work = iota // read or write one string
-	Structs             // read or write one struct
-	Batches             // read BatchSize strings
-	Limits              // ask a rate limiter
-	HotKey              // read a key that keeps expiring, and load it from a slow source
-	Boards              // add to a score, or read a top ten
-	Carts               // increment a hash's field, or read them all
-	Queues              // push a job to a waiting consumer
+	Strings  Work = iota // read or write one string
+	Structs              // read or write one struct
+	Batches              // read BatchSize strings
+	Limits               // ask a rate limiter
+	HotKey               // read a key that keeps expiring, and load it from a slow source
+	Messages             // publish to one of the keys, to all of which every process subscribes
+	Boards               // add to a score, or read a top ten
+	Carts                // increment a hash's field, or read them all
+	Queues               // push a job to a waiting consumer
 )
 
 const (

@@ -43,6 +43,8 @@ type Worker struct {
 	run     load.Run
 	fill    func(key int) error
 	profile *os.File
+
+	audience *audience // for Messages
 }
 
 // Open starts the library, and replies with the address that its peers need.
@@ -65,6 +67,12 @@ func (w *Worker) Prepare(None, *None) error {
 	s := w.spec
 	w.data = load.NewData(s.Keys, s.ValueSize)
 	w.run = load.Run{Plan: load.NewPlan(s.Keys, s.Skew, s.Writes, uint64(s.Index)), Callers: s.Callers}
+	if b, ok := w.backend.(bus); ok && s.Work == Messages {
+		var err error
+		w.audience, w.run.Calls, err = listen(context.Background(), b, w.data)
+		w.fill = func(int) error { return nil }
+		return err
+	}
 	w.run.Calls, w.fill = w.backend.bind(context.Background(), w.data)
 	if b, ok := w.backend.(*shoalBackend); ok && s.RemoteOnly {
 		if !w.run.Plan.Keep(b.remoteKeys(w.data)) {
