@@ -31,8 +31,8 @@ const (
 )
 
 var (
-	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster", "majority", "admission"}
-	joiners  = []string{"shard", "control"}
+	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster", "majority", "admission", "messaging"}
+	joiners  = []string{"shard", "control", "broker"}
 	layered  = slices.Concat([]string{"proto"}, machines, joiners, []string{"engine"})
 )
 
