@@ -59,12 +59,11 @@ func (c *checks) send(ctx context.Context, request string, headers ...string) re
 // everywhere asks each replica often enough that it keeps a near copy, and checks
 // each answer, and how many reads of the database they took in all.
 func (c *checks) everywhere(ctx context.Context, request, want string, wantReads int, headers ...string) {
-	before, _ := c.db.history()
+	before := c.db.readCount()
 	for range 4 * len(c.servers) {
 		c.expect(request, c.send(ctx, request, headers...).body, want)
 	}
-	after, _ := c.db.history()
-	c.expect("reads of the database for "+request, after-before, wantReads)
+	c.expect("reads of the database for "+request, c.db.readCount()-before, wantReads)
 }
 
 func (c *checks) products(ctx context.Context) string {
@@ -155,7 +154,7 @@ func (c *checks) carts(ctx context.Context) string {
 
 func (c *checks) leader(ctx context.Context) string {
 	cookie := c.send(ctx, "POST /login/cy").cookie
-	first := c.awaitLeaders(ctx, 1)[0]
+	first := c.awaitLeader(ctx, "")
 	i := slices.IndexFunc(c.replicas, func(r *replica) bool { return r.node.Name() == first.replica })
 	if c.err != nil {
 		return ""
@@ -164,25 +163,23 @@ func (c *checks) leader(ctx context.Context) string {
 	c.err = c.replicas[i].node.Close() // to the others, a crash
 	c.servers = slices.Delete(c.servers, i, i+1)
 	c.awaitBanner(ctx, "lost") // which the others reload on their gap
-	next := c.awaitLeaders(ctx, 2)[1]
-	c.expect("the next leader is another replica", next.replica != first.replica, true)
-	c.expect("its token is greater", next.token > first.token, true)
+	next := c.awaitLeader(ctx, first.replica)
+	c.expect("the next leader's token is greater", next.token > first.token, true)
 	c.everywhere(ctx, "GET /pages/account", "the account of cy", 0, cookie)
-	return fmt.Sprintf("leader: only %s ran the job until it crashed, then only %s; the crash logged nobody out", first.replica, next.replica)
+	return fmt.Sprintf("leader: %s ran the job alone until it crashed, and then %s did; the crash logged nobody out", first.replica, next.replica)
 }
 
-// awaitLeaders waits until the job has had n leaders, the last for a while, and
-// checks that it has had no more.
-func (c *checks) awaitLeaders(ctx context.Context, n int) []report {
+// awaitLeader waits until a replica other than former has led for a while. Had two
+// ever led at once, the database would have refused the one with the older token.
+func (c *checks) awaitLeader(ctx context.Context, former string) report {
 	const while = 10 // reports
 	for tick := time.Tick(20 * time.Millisecond); ctx.Err() == nil; <-tick {
-		_, reports := c.db.history()
-		if len(slices.Compact(slices.Clone(reports[:max(len(reports)-while, 0)]))) >= n {
-			leaders := slices.Compact(reports)
-			c.expect("leaders so far", len(leaders), n)
-			return leaders
+		reports, refused := c.db.history()
+		if n := len(reports); n >= while && reports[n-1] == reports[n-while] && reports[n-1].replica != former {
+			c.expect("reports from a second leader", refused, 0)
+			return reports[n-1]
 		}
 	}
-	c.err = cmp.Or(c.err, fmt.Errorf("waiting for leader %d: %w", n, ctx.Err()))
-	return make([]report, n)
+	c.err = cmp.Or(c.err, fmt.Errorf("waiting for a leader: %w", ctx.Err()))
+	return report{}
 }

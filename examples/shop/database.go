@@ -32,6 +32,7 @@ type database struct {
 	customers map[string]customer // by API key
 	reads     int
 	reports   []report
+	refused   int // reports
 	settings  settings
 	reserved  map[string]string // the product in each cart
 }
@@ -122,14 +123,21 @@ func (db *database) addReport(r report) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	if n := len(db.reports); n > 0 && r.token < db.reports[n-1].token {
+		db.refused++
 		return errors.New("a later leader has written")
 	}
 	db.reports = append(db.reports, r)
 	return nil
 }
 
-func (db *database) history() (reads int, reports []report) {
+func (db *database) readCount() int {
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	return db.reads, slices.Clone(db.reports)
+	return db.reads
+}
+
+func (db *database) history() (reports []report, refused int) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	return slices.Clone(db.reports), db.refused
 }
