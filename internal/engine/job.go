@@ -146,7 +146,7 @@ func (j *job) returned(st proto.Status, result string) {
 		return // it was aborted
 	}
 	now := j.fn.node.Clock.Now()
-	if took := now.Sub(j.tx.Began()); took > slowFunction {
+	if took := now.Sub(j.tx.Began()); took > slowFunction && !j.fn.inline {
 		j.fn.report("shoal: a slow function is holding up its shard", "took", took.String())
 	}
 	if j.tx.Commit(st, result, now) {
@@ -158,7 +158,7 @@ func (j *job) returned(st proto.Status, result string) {
 
 // conclude waits for whatever the commit has to, and answers.
 func (j *job) conclude() {
-	if !j.fn.inline {
+	if !j.fn.inline || j.fn.server != nil { // the others pass no gate
 		p := j.parking.of(admission.Functions, len(j.arg))
 		p.Park(len(j.arg))
 		defer p.Unpark(len(j.arg))

@@ -49,7 +49,7 @@ func TestEachEventReachesItsOwnField(t *testing.T) {
 	assert.Equal(t, stats.Cache{
 		Hits:   stats.Hits{Owned: 1, Near: 2, Replica: 3, Remote: 4},
 		Misses: 5, Writes: 6, Deletes: 7, Loads: 8, LoadErrors: 9, LoadsSaved: 10, Stale: 11,
-		EarlyRefreshes: 12, Evictions: 13, Expiries: 14, Revocations: 15, Full: 16,
+		EarlyRefreshes: 12, Evictions: 13, Expiries: 14, Revocations: 15, Full: 16, Rejected: 17,
 	}, got)
 }
 
