@@ -16,7 +16,7 @@ func hashSet(c *call) {
 	h, onlyNew, added := c.edit(0, kind.Hash), c.args.Bool(), 0
 	for c.args.More() {
 		field, value := c.element(), c.element()
-		if !(onlyNew && has(h.View(), field)) && h.Put(field, value) {
+		if (!onlyNew || !has(h.View(), field)) && h.Put(field, value) {
 			added++
 		}
 	}

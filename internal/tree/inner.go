@@ -166,6 +166,11 @@ func joinable(left, right *node) bool {
 	return n <= maxItems && left.length+right.length <= maxLeaf*7/8
 }
 
+// wouldJoin reports whether n, in the place of child i, should be joined to a neighbour.
+func (in *inner) wouldJoin(i int, n *node) bool {
+	return sparse(n) && (i > 0 && joinable(in.children[i-1], n) || i+1 < int(in.n) && joinable(n, in.children[i+1]))
+}
+
 func (g generation) join(left *node, right child) *node {
 	if left.height == 0 {
 		return joinLeaves(left, right.node)
@@ -177,8 +182,7 @@ func (g generation) join(left *node, right child) *node {
 // replace puts first, unless it is nil, and rest in the place of in's children from
 // up to to, which took the given bytes. It returns what takes in's place.
 func (g generation) replace(in *inner, from, to int, bytes int64, first *node, rest []child) (*node, []child) {
-	if first != nil && rest == nil && !(sparse(first) &&
-		(from > 0 && joinable(in.children[from-1], first) || to < int(in.n) && joinable(first, in.children[to]))) {
+	if first != nil && rest == nil && !in.wouldJoin(from, first) {
 		if in.generation != uint64(g) {
 			clone := *in
 			in, clone.generation = &clone, uint64(g)
