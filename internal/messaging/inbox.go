@@ -29,7 +29,10 @@ type Subscription struct {
 func (sub *Subscription) ranges(yield func(slot.Range) bool) {
 	for _, f := range sub.Filters {
 		if f.Kind != proto.TopicFilter {
-			for id := slot.Range(0); id < slot.Ranges && yield(id); id++ {
+			for id := range slot.Range(slot.Ranges) {
+				if !yield(id) {
+					break
+				}
 			}
 			return
 		}

@@ -213,6 +213,24 @@ func TestNothingIsLostWithoutAGapAndOnlyFaultsMakeGaps(t *testing.T) {
 	}
 }
 
+func TestGapLastsUntilTheNewOwnerKnowsTheFilters(t *testing.T) {
+	w := newWorld(t, 0)
+	tp := w.topics[0]
+	w.rest()
+	w.subscribe(tp)
+	w.tell(0, true, true)
+	w.feed(0, true)
+	w.read()
+	tp.owner = 1
+	w.sources[1].Begin(slot.RangeOf(tp.name), 2)
+	w.feed(1, true)
+	w.sink.Tick(w.now)
+	w.read()
+	w.publish(tp)
+	w.rest()
+	require.Equal(t, 1, w.readers[0].announced)
+}
+
 func TestRivalIsHeededOnceItIsTheOnlyOwnerLeft(t *testing.T) {
 	w := newWorld(t, 0)
 	tp := w.topics[0]
