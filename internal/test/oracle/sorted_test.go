@@ -158,7 +158,8 @@ func (p *pair) place() (longitude, latitude float64) {
 
 func (p *pair) checkSearch(key string) {
 	store := p.IntN(6) == 0
-	b, args := dt.New(either(store, dt.GeoStore, dt.GeoSearch)), []any{}
+	var args []any
+	b := dt.New(either(store, dt.GeoStore, dt.GeoSearch))
 	if longitude, latitude := p.place(); p.coin() {
 		b, args = b.Nil().Float(longitude).Float(latitude), words("FROMLONLAT", longitude, latitude)
 	} else {
