@@ -1,6 +1,6 @@
 package shoal
 
-// Majority, as [Config.Quorum], stands for more than half of the members, as a
+// Majority is the [Config.Quorum] that stands for more than half of the members, as a
 // majority last agreed them. It follows joins, Shutdowns and failures by itself,
 // so two sides of a partition cannot both meet it, even in a deploy's surge.
 //

@@ -25,7 +25,7 @@ func (c *Cache[V]) GetAndDelete(ctx context.Context, key string, opts ...WriteOp
 // step, or returns [ErrNotFound]. ttl is as for [Cache.Expire].
 func (c *Cache[V]) GetAndExpire(ctx context.Context, key string, ttl time.Duration) (V, error) {
 	c.raw.Advice.Duration("GetAndExpire", max(ttl, 0))
-	return c.getAndSwap(ctx, proto.Mutation{Key: key, TTL: ttl, Grace: c.cfg.StaleFor})
+	return c.getAndSwap(ctx, proto.Mutation{Key: key, TTL: ttl, Grace: c.cfg.StaleFor, Number: 1})
 }
 
 // getAndSwap returns a key's value, and writes it back with w's TTL. A removal goes

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/shoalcache/shoal"
@@ -38,11 +39,11 @@ func (l *Locker) Hold(ctx context.Context, name string, ttl time.Duration, fn fu
 		stop()
 		<-renewed
 		<-watched
-		cause := context.Cause(t.Context)
 		t.end(nil)
 		// A lease that cannot be released lapses, which takes nothing from fn's work.
-		if released := lease.Release(ctx); !errors.Is(cause, ErrLost) {
-			cause = released
+		cause := lease.Release(ctx)
+		if lost := t.lost.Load(); lost != nil {
+			cause = *lost
 		}
 		if errors.Is(cause, ErrLost) && !errors.Is(err, ErrLost) {
 			err = errors.Join(cause, err)
@@ -59,6 +60,12 @@ type tenure struct {
 	context.Context
 	end   context.CancelCauseFunc
 	lease *Lease
+	lost  atomic.Pointer[error] // kept apart from the cause, which ctx may have set first
+}
+
+func (t *tenure) lose(err error) {
+	t.lost.CompareAndSwap(nil, &err)
+	t.end(err)
 }
 
 // Done and Err look at the clock, since in a process that was paused the function
@@ -77,8 +84,8 @@ func (t *tenure) Err() error {
 // check ends the tenure if the lease is about to end, and returns how long there is until then.
 func (t *tenure) check() time.Duration {
 	left, ttl := t.lease.left()
-	if left -= ttl / 10; left <= 0 && t.Context.Err() == nil {
-		t.end(fmt.Errorf("%w (it was not renewed in time)", ErrLost))
+	if left -= ttl / 10; left <= 0 && t.lost.Load() == nil {
+		t.lose(fmt.Errorf("%w (it was not renewed in time)", ErrLost))
 	}
 	return left
 }
@@ -105,10 +112,10 @@ func (t *tenure) renew(ctx context.Context, ttl time.Duration) {
 		case err == nil:
 			backoff = 0
 		case errors.Is(err, ErrLost):
-			t.end(err)
+			t.lose(err)
 			return
 		case errors.Is(err, shoal.ErrClosed):
-			t.end(fmt.Errorf("%w (%w)", ErrLost, err))
+			t.lose(fmt.Errorf("%w (%w)", ErrLost, err))
 			return
 		default:
 			backoff = min(ttl/20, longestPark)

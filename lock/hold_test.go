@@ -155,3 +155,16 @@ func TestATTLWithNoUnitDrawsOneWarning(t *testing.T) {
 		assert.Contains(t, said, `as in 30 * time.Second" lock=`+name)
 	}
 }
+
+func TestHoldReportsALeaseThatLapsedWhileACancelledFunctionWoundDown(t *testing.T) {
+	run(t, 2, func(t *testing.T, c *cluster) {
+		ctx, cancel := context.WithCancel(t.Context())
+		err := c.on(2).Hold(ctx, c.name, time.Second, func(context.Context, uint64) error {
+			cancel()
+			c.Partition([]int{2}, []int{0, 1})
+			pass(5 * time.Second)
+			return nil
+		})
+		assert.ErrorIs(t, err, lock.ErrLost)
+	})
+}

@@ -96,7 +96,7 @@ func fill(ctx context.Context, s *shop) error {
 			return err
 		}
 	}
-	return s.stock.SetMany(ctx, map[string]int64{stockKey("kettle"): kettles, stockKey("mug"): mugs}, shoal.WaitReplicas(1))
+	return s.stock.SetMany(ctx, map[string]int64{stockKey("kettle"): kettles, stockKey("mug"): mugs}, shoal.WaitInSync())
 }
 
 // audit compares the cache with what the customers were told.

@@ -87,14 +87,14 @@ func (s *shop) takeStock(tx *shoal.Tx, customer string) (things int64, err error
 
 // add puts more of an item in a customer's cart.
 func (s *shop) add(ctx context.Context, customer, item string, count int64) error {
-	_, err := collection.IncrField(ctx, s.carts.At(cartKey(customer), shoal.WaitReplicas(1)), item, count)
+	_, err := collection.IncrField(ctx, s.carts.At(cartKey(customer), shoal.WaitInSync()), item, count)
 	return err
 }
 
 // order checks a customer out. Once it returns nil, a replica has the order.
 func (s *shop) order(ctx context.Context, customer string) error {
 	for {
-		_, err := s.checkout.Call(ctx, []string{cartKey(customer), ordersKey}, customer, shoal.WaitReplicas(1))
+		_, err := s.checkout.Call(ctx, []string{cartKey(customer), ordersKey}, customer, shoal.WaitInSync())
 		if !errors.Is(err, shoal.ErrUnknownOutcome) || ctx.Err() != nil {
 			return err
 		}

@@ -55,7 +55,7 @@ func start(ctx context.Context, name string, seeds []string) (*replica, error) {
 // that twice does no harm, so it can be repeated when the outcome is unknown.
 func (r *replica) record(ctx context.Context, result collection.Scored) error {
 	for {
-		_, err := r.boards.At(season, shoal.WaitReplicas(1)).AddIfHigher(ctx, result)
+		_, err := r.boards.At(season, shoal.WaitInSync()).AddIfHigher(ctx, result)
 		if !errors.Is(err, shoal.ErrUnknownOutcome) || ctx.Err() != nil {
 			return err
 		}

@@ -37,7 +37,7 @@ func start(ctx context.Context, name string, seeds []string) (*worker, error) {
 	}
 	// Only the producers wait for a replica. A delivery or an acknowledgement that
 	// is lost in a crash just means that a job is done again.
-	return &worker{node, queues.At(queueKey, shoal.WaitReplicas(1)), queues.At(queueKey).Group("senders")}, node.Start(ctx)
+	return &worker{node, queues.At(queueKey, shoal.WaitInSync()), queues.At(queueKey).Group("senders")}, node.Start(ctx)
 }
 
 // enqueue returns nil once a replica has the job. After a crash it may be there twice.

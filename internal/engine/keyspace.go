@@ -126,7 +126,7 @@ func (k *Keyspace) wait(ctx context.Context, q shard.Request, o proto.Options) (
 		call, d := k.begin(ctx), proto.Call{Keys: q.Keys, Options: o}
 		call.exempt, call.deadline = true, clock.Never
 		var reply string
-		st, err := call.deliver(slot.RangeOf(q.Keys[0]), &d.Delivery, delivering{identified: true}, func(l *shard.Link) (st proto.Status) {
+		st, err := call.deliver(slot.RangeOf(q.Keys[0]), &d.Delivery, delivering{identified: true, replicas: o.Replicas}, func(l *shard.Link) (st proto.Status) {
 			waited := k.node.Clock.Now().Sub(began)
 			if l == nil {
 				w := k.node.NewWaiter(waited)
@@ -162,7 +162,15 @@ func (k *Keyspace) pollThere(call *call, l *shard.Link, q *proto.Call, arg strin
 	if err != nil {
 		return proto.Retry, ""
 	}
-	stop := func() { _ = conn.Notify(proto.OpStopWaiting, proto.AppendID(nil, head.ID)) } // else the link has ended
+	answered := make(chan struct{})
+	defer close(answered)
+	stop := func() { // again and again, as it may overtake a large request
+		for conn.Notify(proto.OpStopWaiting, proto.AppendID(nil, head.ID)) == nil {
+			if k.run.Await(context.Background(), k.node.Within(k.node.Config.Tick()), answered) || k.run.ctx.Err() != nil {
+				return
+			}
+		}
+	}
 	defer context.AfterFunc(call.ctx, stop)()
 	defer context.AfterFunc(k.run.leaving, stop)()
 	resp, err := pending.Wait(context.Background())

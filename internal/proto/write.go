@@ -31,7 +31,7 @@ const (
 	Remove
 	Expire
 	Add         // adds Number to an integer
-	Swap        // Put, if the key's version is still Expect
+	Swap        // Put, if the key's version is still Expect; Number is 1 if the value is the same
 	Latch       // holds the key's latch for Ticket, for Number nanoseconds at most
 	Unlatch     // gives it back
 	Fill        // Put, if the token Expect still holds the load lease

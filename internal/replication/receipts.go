@@ -81,7 +81,9 @@ func (rs *Receipts) keep(rc receipt) {
 	if rs.byLane == nil {
 		rs.byLane = map[uint64]receipt{}
 	}
-	if old, ok := rs.byLane[rc.ID>>countBits]; ok {
+	if old, ok := rs.byLane[rc.ID>>countBits]; ok && old.ID > rc.ID { // its caller gave up, and has gone on
+		return
+	} else if ok {
 		rs.bytes -= old.size()
 	}
 	rs.byLane[rc.ID>>countBits], rs.bytes = rc, rs.bytes+rc.size()
@@ -92,7 +94,7 @@ func (rs *Receipts) find(id uint64, sent clock.Time) (proto.Receipt, Past) {
 	switch rc := rs.byLane[id>>countBits]; {
 	case rc.ID == id && !rc.Omitted:
 		return rc.Receipt, Applied
-	case rc.ID == id, rs.forgot && sent <= rs.forgotAt:
+	case rc.ID >= id, rs.forgot && sent <= rs.forgotAt:
 		return proto.Receipt{}, Forgotten
 	}
 	return proto.Receipt{}, NotApplied

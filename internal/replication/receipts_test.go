@@ -80,3 +80,12 @@ func TestWriteThatMayHaveBeenForgottenIsNotTakenForNew(t *testing.T) {
 	assert.Equal(t, replication.Forgotten, fromDisk.past(unseen, 6*second))
 	assert.Equal(t, replication.NotApplied, fromDisk.past(unseen, 11*second))
 }
+
+func TestWriteThatItsCallerGaveUpOnDisturbsNoLaterOneInItsLane(t *testing.T) {
+	const abandoned, next = 1<<32 | 1, 1<<32 | 2
+	g := newReceiptLog()
+	g.write(next, proto.Receipt{}, second)
+	assert.Equal(t, replication.Forgotten, g.past(abandoned, second), "its repeat cannot tell")
+	g.write(abandoned, proto.Receipt{}, second)
+	assert.Equal(t, replication.Applied, g.past(next, second))
+}

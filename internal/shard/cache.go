@@ -33,7 +33,8 @@ type Cache struct {
 	admission atomic.Pointer[lease.Admission] // nil until a key has been read remotely
 	crowded   atomic.Bool                     // it has been warned of
 
-	evicting atomic.Int32 // entries that are gone, but for their near copies
+	evicting    atomic.Int32 // entries that are gone, but for their near copies
+	collections atomic.Bool  // it has held one
 
 	ledgerMu sync.Mutex
 	ledger   quota.Ledger[*Link]

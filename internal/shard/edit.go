@@ -24,13 +24,14 @@ func waits(st proto.Status) bool { return st >= latched }
 type edit struct {
 	proto.Change
 	cache    *Cache
-	retimed  bool       // only the deadline changes
-	delta    *delta     // if Entry is a collection, on its owner
-	baseless bool       // on a follower: it was a change to a collection that is not here
-	room     store.Room // reserved in the store
-	taken    store.Room // from the ledger of entries that cannot be evicted
-	lacks    store.Room // what the last attempt was short of
-	replica  *Link      // which has to reserve that, unless it is short here
+	retimed  bool         // only the deadline changes
+	delta    *delta       // if Entry is a collection, on its owner
+	baseless *store.Entry // on a follower: a change to a collection that is not here
+	inherits *store.Entry // the stored entry whose tags a function has kept
+	room     store.Room   // reserved in the store
+	taken    store.Room   // from the ledger of entries that cannot be evicted
+	lacks    store.Room   // what the last attempt was short of
+	replica  *Link        // which has to reserve that, unless it is short here
 }
 
 func removal(c *Cache, key string) edit { return edit{cache: c, Change: proto.Change{Key: c.Key(key)}} }
@@ -149,6 +150,9 @@ func (r *Range) install(edits []edit, version replicate.Offset) {
 		if ed.Entry == nil {
 			ed.cache.Store.Remove(r.data(), ed.Key.Name)
 			continue
+		}
+		if ed.Entry.IsTree() && !ed.cache.collections.Load() {
+			ed.cache.collections.Store(true)
 		}
 		ed.Entry.SetVersion(uint64(version))
 		ed.cache.Store.Put(r.data(), ed.Entry, &ed.room)

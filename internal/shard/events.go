@@ -13,7 +13,8 @@ import (
 //
 // Copies usually expire by themselves, each in its own time, so a transfer could
 // have an expiry reported twice or never. In a watched cache the owner logs it
-// instead, and replicas wait for that.
+// instead, and replicas wait for that. So it does for a collection, since a change
+// that has put its deadline off needs the rest of it, on a replica and on disk.
 
 // report tells the watchers, if there are any, that en has been removed.
 func (r *Range) report(c *Cache, en *store.Entry, why proto.ItemKind, now clock.Time) {
@@ -35,6 +36,14 @@ func (r *Range) emit(kind proto.ItemKind, key proto.Key) {
 func (r *Range) installOwn(edits []edit, rec *proto.Record, now clock.Time) {
 	if r.env.Outlet.watched.Load() == nil {
 		r.install(edits, rec.Offset)
+		// A watcher who came meanwhile may have read what was there before.
+		for i := 0; i < len(edits) && r.env.Outlet.watched.Load() != nil; i++ {
+			if ed := &edits[i]; ed.Entry == nil && r.env.Outlet.watches(ed.cache.ID) {
+				r.emit(proto.KeyDeleted, ed.Key)
+			} else {
+				r.reportSet(ed)
+			}
+		}
 		return
 	}
 	before := make([]*store.Entry, 0, 4)
@@ -44,32 +53,45 @@ func (r *Range) installOwn(edits []edit, rec *proto.Record, now clock.Time) {
 	r.install(edits, rec.Offset)
 	for i, old := range before {
 		ed := &edits[i]
-		stored := ed.Entry != nil && !ed.Entry.Attrs().Absent
-		if old != nil && (!stored || old.Gone(now)) {
+		if old != nil && (!ed.stores() || old.Gone(now)) {
 			r.report(ed.cache, old, proto.KeyDeleted, now)
 		}
-		if stored && !ed.retimed && r.env.Outlet.watches(ed.cache.ID) {
-			r.emit(proto.KeySet, ed.Key)
-		}
+		r.reportSet(ed)
 	}
 }
+
+func (ed *edit) stores() bool { return ed.Entry != nil && !ed.Entry.Attrs().Absent }
+
+func (r *Range) reportSet(ed *edit) {
+	if ed.stores() && !ed.retimed && r.env.Outlet.watches(ed.cache.ID) {
+		r.emit(proto.KeySet, ed.Key)
+	}
+}
+
+// logsExpiry reports whether it is for the owner to say that en has expired.
+func (r *Range) logsExpiry(c *Cache, en *store.Entry) bool {
+	return en.IsTree() || r.env.Outlet.watches(c.ID)
+}
+
+// overdue returns the time by which such entries expire on a follower that has not been told.
+func (r *Range) overdue(now clock.Time) clock.Time { return now.Add(-2 * r.env.Config.FailAfter) }
 
 // expire removes some of a part's expired entries, and reports whether there are more.
 func (r *Range) expire(c *Cache, part store.Part, now clock.Time) (removed int, more bool) {
 	switch {
-	case part.IsNear() || !r.env.Outlet.watches(c.ID):
+	case part.IsNear() || !r.env.Outlet.watches(c.ID) && !c.collections.Load():
 		return c.Store.Expire(part, now, scanStep)
 	case r.own.Role() != ownership.Owner:
-		return c.Store.Expire(part, now.Add(-2*r.env.Config.FailAfter), scanStep)
+		return c.Store.Expire(part, r.overdue(now), scanStep)
 	case r.own.WritesPaused():
 		return 0, false
 	}
 	return c.Store.ExpirePromptly(part, now, scanStep, func(en *store.Entry) { r.expired(c, en, now) })
 }
 
-// expired logs and reports the removal of an entry that was gone, if its cache is watched.
+// expired logs and reports the removal of an entry that was gone, if that is for this node to do.
 func (r *Range) expired(c *Cache, en *store.Entry, now clock.Time) {
-	if r.own.Role() == ownership.Owner && r.env.Outlet.watches(c.ID) {
+	if r.own.Role() == ownership.Owner && r.logsExpiry(c, en) {
 		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: c.Key(en.Key())}}, now)
 		r.report(c, en, proto.KeyExpired, now)
 	}

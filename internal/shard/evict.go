@@ -48,11 +48,9 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 	e, key := r.env, c.Key(en.Key())
 	now, owner := e.Clock.Now(), r.own.Role() == ownership.Owner
 	switch {
-	case en.IsTree() && en.Gone(now) && !en.Gone(r.expiredBy(c, r.data(), now)):
+	case en.Gone(now) && r.logsExpiry(c, en) && (r.own.WritesPaused() || !owner && !en.Gone(r.overdue(now))):
 		return false
-	case owner && r.own.WritesPaused() && e.Outlet.watches(c.ID):
-		return false
-	case en.Gone(now): // the other copies expire by themselves
+	case en.Gone(now): // the other copies expire by themselves, unless it is logged
 		c.Store.Remove(r.data(), key.Name)
 		r.expired(c, en, now)
 		if owner {
@@ -78,16 +76,6 @@ func (r *Range) evict(c *Cache, en *store.Entry) bool {
 		}
 	}
 	return true
-}
-
-// expiredBy returns the time by which a part's entries are to expire. A follower that
-// may hold collections is late, since a change that has put a deadline off and is
-// still on its way needs what it changes.
-func (r *Range) expiredBy(c *Cache, part store.Part, now clock.Time) clock.Time {
-	if r.own.Role() == ownership.Owner || c.Store.Extended(part) == 0 {
-		return now
-	}
-	return now.Add(-r.env.Config.FailAfter)
 }
 
 // eviction is the revocation of an entry that is being evicted, which cannot wait for it.
@@ -154,6 +142,9 @@ func (r *Range) logEvictions(now clock.Time) {
 		if r.own.Role() == ownership.Owner && !r.own.WritesPaused() {
 			if delete(r.unlogged, key); r.env.Cache(key.Cache).Store.Get(r.data(), key.Name) == nil {
 				r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: key}}, now)
+				if r.env.Outlet.watches(key.Cache) {
+					r.emit(proto.KeyEvicted, key)
+				}
 			}
 		} else if leader == nil || !leader.Conn.Offer(proto.OpEvicted, proto.Evicted{Key: key, Version: r.unlogged[key]}.Append(nil), "") {
 			return

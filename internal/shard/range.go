@@ -18,10 +18,11 @@ import (
 // machine, under one lock. Its size is a whole number of cache lines. Its exported methods take the lock, and the others
 // need the caller to hold it, unless they say otherwise.
 type Range struct {
-	env      *env
-	id       slot.Range
-	copies   uint8 // that it should have, as its owner last found; zero until then
-	unshared int32 // pending revocations that are not in revocations
+	env         *env
+	id          slot.Range
+	copies      uint8 // that it should have, as its owner last found; zero until then
+	unresumable bool  // as replica, it lacks a collection and needs a snapshot
+	unshared    int32 // pending revocations that are not in revocations
 
 	// Every write changes the end of leader, mu and the start of log, so they lie together.
 	backlog int64 // of leader, as last added to the node's total
@@ -109,7 +110,7 @@ func (r *Range) discard() {
 		c.Store.Clear(r.data())
 	}
 	r.log.Reset()
-	r.unlogged = nil
+	r.unlogged, r.unresumable = nil, false
 	r.env.save(&proto.Record{Kind: proto.RecordDrop, Range: r.id})
 }
 

@@ -42,6 +42,7 @@ func (r *Range) follow(owner *Link, q proto.Follow) proto.Standing {
 	}
 	defer r.publish()
 	s, keep := replication.Answer(&r.own, r.log.Position(), q)
+	s.Resume = s.Resume && !r.unresumable
 	switch {
 	case !s.Accepted:
 		r.follower.Detach()
@@ -178,7 +179,9 @@ func (r *Range) applyRecord(from *Link, rec *proto.Record, patient bool, now clo
 			if ed.Entry = patched(old, ch.Entry, rec.Offset); ed.Entry == old && old != nil {
 				continue
 			}
-			ed.baseless = ed.Entry == nil
+			if ed.Entry == nil {
+				ed.baseless = ch.Entry
+			}
 		} else if ch.Entry != nil && ch.Entry.Gone(now) && !r.env.Outlet.watches(ch.Key.Cache) {
 			ch.Entry, ed.Entry = nil, nil
 		}
@@ -215,11 +218,8 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 	}
 	version := rec.Offset
 	for i := range edits {
-		// A snapshot may have yet to bring a collection, and the owner is told of one that
-		// was evicted. Otherwise this copy is not what the owner takes it for.
-		if _, evicted := r.unlogged[edits[i].Key]; edits[i].baseless && from != nil && r.own.Complete() && !evicted {
-			r.discard()
-			r.env.Wake()
+		if ed := &edits[i]; ed.baseless != nil && from != nil && !r.mayLack(ed) {
+			r.unresumable = true
 			return proto.Refused
 		}
 		if ed := &edits[i]; ed.Entry != nil {
@@ -237,7 +237,7 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 	}
 	r.install(edits, version)
 	for i := 0; i < len(edits) && len(r.unlogged) > 0; i++ {
-		if !edits[i].baseless {
+		if edits[i].baseless == nil {
 			delete(r.unlogged, edits[i].Key)
 		}
 	}
@@ -265,6 +265,15 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 	}
 	r.env.save(rec)
 	return proto.OK
+}
+
+// mayLack reports whether the copy can go on without the collection that ed changes:
+// its snapshot has yet to bring it, or it was evicted here and its owner will follow suit.
+func (r *Range) mayLack(ed *edit) bool {
+	if _, evicted := r.unlogged[ed.Key]; evicted {
+		return !ed.cache.Store.Pinned(ed.baseless)
+	}
+	return !r.own.Complete()
 }
 
 // applyRemovals removes what a merge, a DeletePrefix or a DeleteTag could not name, because the

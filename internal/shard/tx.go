@@ -244,7 +244,12 @@ func (tx *Tx) Write(c *Cache, m *proto.Mutation) error {
 		if old != nil && !old.Fresh(tx.began) {
 			old = nil
 		} else if old != nil && !m.Retag {
-			m.Tags = old.Tags()
+			// DeleteTag would miss an entry that is evicted meanwhile, so the commit checks for it.
+			if m.Tags = old.Tags(); i >= 0 {
+				ed.inherits = tx.edits[i].inherits
+			} else if m.Tags != "" {
+				ed.inherits = old
+			}
 		}
 		ed.build(m, m.Value, old, tx.began)
 	}

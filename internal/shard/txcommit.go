@@ -149,6 +149,9 @@ func (tx *Tx) Restart() bool {
 	tx.adopt()
 	tx.Withdraw()
 	tx.adopt(tx.contended...)
+	if tx.cancel != nil {
+		tx.cancel()
+	}
 	tx.state, tx.latched, tx.contended = txWaiting, false, nil
 	tx.edits, tx.edited, tx.bytes, tx.allCopies, tx.wake, tx.parkFor = tx.oneEdit[:0], nil, 0, false, nil, 0
 	return true

@@ -43,11 +43,18 @@ func (n *Node) Expiring(now clock.Time, yield func(slot.Range)) {
 			continue
 		}
 		for id := range slot.Range(len(n.ranges)) {
-			if c.Store.Due(store.Data(id), now) || c.Store.Due(store.Near(id), now) {
+			if n.due(c, store.Data(id), now) || n.due(c, store.Near(id), now) {
 				yield(id)
 			}
 		}
 	}
+}
+
+func (e *env) due(c *Cache, p store.Part, now clock.Time) bool {
+	if !p.IsNear() && e.Owns(p.Range()) && e.Outlet.watches(c.ID) {
+		return c.Store.DuePromptly(p, now)
+	}
+	return c.Store.Due(p, now)
 }
 
 // Expire removes some expired entries, and reports whether there are more. Every
@@ -56,11 +63,11 @@ func (r *Range) Expire() (again bool) {
 	now := r.env.Clock.Now()
 	for _, c := range r.env.Caches() {
 		for _, part := range [...]store.Part{r.data(), r.near()} {
-			if !c.Store.Due(part, now) {
+			if !r.env.due(c, part, now) {
 				continue
 			}
 			r.mu.Lock()
-			removed, more := r.expire(c, part, r.expiredBy(c, part, now))
+			removed, more := r.expire(c, part, now)
 			owner := r.own.Role() == ownership.Owner
 			r.mu.Unlock()
 			if again = again || more; owner && !part.IsNear() {

@@ -175,6 +175,8 @@ func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 		return proto.OK
 	case w.Kind == proto.Expire && old == nil:
 		return proto.Miss
+	case w.Kind == proto.Swap:
+		w.edits[0].retimed = w.Number == 1
 	case w.Kind == proto.Expire:
 		w.edits[0].retimed, w.Result.Number = true, 0
 		value, w.LoadTime = old.Value(), old.Attrs().LoadTime

@@ -63,6 +63,12 @@ func (s *Store) Due(p Part, now clock.Time) bool {
 	return s.chooser.Untidy()
 }
 
+// DuePromptly is Due for [Store.ExpirePromptly], which ends a long rest.
+func (s *Store) DuePromptly(p Part, now clock.Time) bool {
+	t := s.tables[p].Load()
+	return s.Due(p, now) || t != nil && now >= t.expiry.soonest.get() && t.expiry.rest.Load() > int64(now.Add(promptRest))
+}
+
 // AnyDue reports whether any part may be due. It costs next to nothing while
 // none is. One goroutine at a time may call it.
 func (s *Store) AnyDue(now clock.Time) bool {

@@ -50,7 +50,11 @@ func (p *sizedPool) put(b *buffer) { p.of(cap(b.b)).put(b) }
 // leave room for them.
 func (b *buffer) grow(n, limit int) {
 	if need := len(b.b) + n; need > cap(b.b) {
-		b.b = append(make([]byte, 0, min(max(need, 2*cap(b.b)), limit)), b.b...)
+		size := max(need, 2*cap(b.b))
+		if size >= limit/8 { // the last doublings would cost as much again as the message
+			size = limit
+		}
+		b.b = append(make([]byte, 0, size), b.b...)
 	}
 }
 

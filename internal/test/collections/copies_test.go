@@ -119,6 +119,37 @@ func TestCollectionWhoseDeadlineWasPutOffSurvivesOnALateReplica(t *testing.T) {
 	})
 }
 
+func TestCollectionThatWasMadeLastingAsItsReplicaEvictedItIsCopiedAgain(t *testing.T) {
+	run(t, layout{nodes: 2, cache: everywhere(shoal.CacheConfig{TTL: time.Hour, Policy: evict.VolatileLRU})}, func(t *testing.T, c *cluster) {
+		key := c.KeyOn(0, "list")
+		c.push(0, key, elements(0, 3, 0), shoal.WaitReplicas(1))
+		rig.Evict(c.Node(1), "lists", key)
+		require.NoError(t, c.lists(0).Expire(t.Context(), key, 0))
+		c.push(0, key, elements(3, 4, 0), shoal.WaitReplicas(1))
+		c.Leave(0)
+		assert.Equal(t, 4, c.counted(1, key))
+	})
+}
+
+func TestExpiredCollectionsInTheLogCrowdOutNoLiveOne(t *testing.T) {
+	dir := t.TempDir()
+	l := layout{
+		nodes: 1, config: func(_ int, cfg *shoal.Config) { cfg.Dir = dir },
+		cache: everywhere(shoal.CacheConfig{MaxBytes: 64 << 10, TTL: time.Second, Policy: evict.NoEviction}),
+	}
+	run(t, l, func(t *testing.T, c *cluster) {
+		const rounds = 40
+		for n := range rounds {
+			c.push(0, "live", elements(n, n+1, 0), shoal.WithTTL(time.Second))
+			c.push(0, "brief"+strconv.Itoa(n), elements(0, 10, 1000))
+			pass(500 * time.Millisecond)
+		}
+		c.Leave(0)
+		require.NoError(t, c.Restart(rig.Context(t), 0))
+		assert.Equal(t, rounds, c.counted(0, "live"))
+	})
+}
+
 func TestCollectionsReturnFromDiskAfterEveryNodeHasDied(t *testing.T) {
 	dir := t.TempDir()
 	saving := func(i int, cfg *shoal.Config) { cfg.Dir, cfg.Fsync = filepath.Join(dir, strconv.Itoa(i)), shoal.FsyncAlways }

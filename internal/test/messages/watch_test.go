@@ -57,6 +57,7 @@ func TestEachChangeIsReportedOnceWithItsReason(t *testing.T) {
 		must(nil, k.Delete(ctx, "k:deleted"))
 		must(nil, k.Delete(ctx, "k:never there"))
 		must(k.GetAndDelete(ctx, "k:taken"))
+		must(k.GetAndExpire(ctx, "k:retimed", time.Hour))
 		must(nil, k.Expire(ctx, "k:retimed", time.Second))
 		must(nil, k.Expire(ctx, "k:ended", -time.Second))
 		must(nil, k.DeletePrefix(ctx, "k:prefix:"))
@@ -139,6 +140,25 @@ func TestMovingSlotsRaisesNoEventAndHidesNone(t *testing.T) {
 		for key, words := range got {
 			require.Equal(t, want[key], words, "key %q", key)
 		}
+	})
+}
+
+func TestEvictionByAReplicaThatThenTakesOverIsReported(t *testing.T) {
+	run(t, 2, func(t *testing.T, c *cluster) {
+		cache, key := rig.Cache[int](c.Cluster, "cache", shoal.CacheConfig{}), c.KeyOn(0, "key")
+		require.NoError(t, cache(0).Set(t.Context(), key, 1, shoal.WaitInSync()))
+		tp := watch(t, cache(1), "")
+		c.Net.Delay(c.Host(0), c.Host(1), 10*time.Millisecond)
+		c.Net.Delay(c.Host(1), c.Host(0), 10*time.Millisecond)
+		left := make(chan struct{})
+		go func() { defer close(left); c.Leave(0) }()
+		for rig.Owns(c.Node(0), key) { // until it has made its offer
+			pass(time.Millisecond)
+		}
+		rig.Evict(c.Node(1), "cache", key)
+		<-left
+		pass(time.Second)
+		require.Equal(t, map[string]string{key: "evict"}, byKey(tp.take()))
 	})
 }
 

@@ -22,3 +22,15 @@ func HoldRoom(n *shoal.Node, cache string, entries int) (release func()) {
 func Holds(n *shoal.Node, cache, key string) bool {
 	return addon.Engine(n).Shard().Cache(proto.CacheIDOf(cache)).Store.Get(store.Data(slot.RangeOf(key)), key) != nil
 }
+
+// Evict has a node evict its entry of a key, as if it had been chosen to make room.
+func Evict(n *shoal.Node, cache, key string) {
+	node, part := addon.Engine(n).Shard(), store.Data(slot.RangeOf(key))
+	c := node.Cache(proto.CacheIDOf(cache))
+	if !node.Evict(c, part, c.Store.Get(part, key)) {
+		panic("rig: the entry cannot be evicted now")
+	}
+}
+
+// Owns reports whether a node answers for a key at this moment.
+func Owns(n *shoal.Node, key string) bool { return addon.Engine(n).Shard().Owns(slot.RangeOf(key)) }
