@@ -57,34 +57,36 @@ func (cs *collections) collect(tx *shard.Tx, arg string, w *shard.Waiter) (strin
 	return tx.Collect(&q, &o, w)
 }
 
-// serve takes another node's call, on the link's reader.
-func (cs *collections) serve(j *job) {
-	n := cs.fn.node
-	q, waited := cs.request(j.tx.Keys(), j.arg)
-	if q.Cache != nil {
-		o := j.tx.Options()
-		d, _ := j.tx.Delivery()
-		if reply, ok := n.TryCollect(&q, &o, &d); ok {
-			j.finish(proto.OK, reply)
-			return
-		}
+func (cs *collections) answer(call *peerCall) (string, bool) {
+	q, _ := cs.request(call.Keys, call.Arg)
+	switch q.Scratch = &call.oneTree; {
+	case q.Cache == nil:
+	case q.Writes():
+		return cs.fn.node.TryCollect(&q, &call.Options, &call.Delivery)
+	case !q.Waits() && q.Quick():
+		return cs.fn.node.Inspect(&q)
 	}
+	return "", false
+}
+
+func (cs *collections) serve(j *job) {
+	q, waited := cs.request(j.tx.Keys(), j.arg)
 	switch {
 	case q.Cache == nil, q.Waits() && !j.reply.moveTo(cs.room):
 		j.finish(proto.Retry, "")
 	case q.Waits():
 		cs.servePoll(j, q, waited)
-	case q.Quick():
-		cs.run(j, &q)
-	case !n.Go(func() { q, _ := cs.request(j.tx.Keys(), j.arg); cs.run(j, &q) }):
+	case q.Writes() && q.Quick():
+		j.submit()
+	case !cs.fn.node.Go(func() { cs.run(j) }):
 		j.finish(proto.Retry, "")
 	}
 }
 
-func (cs *collections) run(j *job, q *shard.Request) {
-	if q.Writes() {
+func (cs *collections) run(j *job) {
+	if q, _ := cs.request(j.tx.Keys(), j.arg); q.Writes() {
 		j.submit()
-	} else if reply, ok := cs.fn.node.Inspect(q); ok {
+	} else if reply, ok := cs.fn.node.Inspect(&q); ok {
 		j.finish(proto.OK, reply)
 	} else {
 		j.finish(proto.Retry, "")

@@ -8,6 +8,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -35,8 +36,17 @@ type Function struct {
 // callServer takes the calls of a function that decides where each of them runs. Its
 // methods are called on a link's reader.
 type callServer interface {
+	// answer carries a call out if that is quick, and keeps nothing of it.
+	answer(*peerCall) (result string, ok bool)
 	serve(*job)
 	stopWaiting(id uint64)
+}
+
+// peerCall is another node's call while it is in the reader's buffer, with scratch space.
+type peerCall struct {
+	proto.Call
+	oneKey  [1]string
+	oneTree [1]kind.Key
 }
 
 // report logs trouble with a function, but not for every call.

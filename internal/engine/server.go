@@ -56,6 +56,7 @@ type handler struct {
 	link    *shard.Link
 	scratch []byte // for replies
 	parking parkings
+	call    peerCall
 
 	// The revocations of hot keys are put off. The reply cannot leave before the
 	// link's next write, so until then callers may as well go on reading the copy.
@@ -183,14 +184,26 @@ func (w *heldWrite) Reply(res proto.Result) {
 }
 
 func (h *handler) serveCall(body []byte, reply wire.Reply) {
-	n, in := h.node, proto.NewReader(wire.Keep(body))
-	j := &job{ctx: n.Context(), parking: &h.parking}
-	q := in.Call(j.oneKey[:0])
-	if in.Bad() {
+	n, in := h.node, proto.NewReader(body)
+	h.call.Call = in.Call(h.call.oneKey[:0])
+	fn := h.functions.get(h.call.Function)
+	var result string
+	var answered bool
+	if !in.Bad() && fn != nil && fn.server != nil {
+		result, answered = fn.server.answer(&h.call)
+	}
+	if h.call = (peerCall{}); answered {
+		reply.Send([]byte{byte(proto.OK)}, result)
+		return
+	} else if in.Bad() {
 		reply.Send(nil, "")
 		return
 	}
-	j.fn, j.arg, j.deadline = h.functions.get(q.Function), q.Arg, n.Within(q.Allowed)
+
+	in = proto.NewReader(wire.Keep(body))
+	j := &job{ctx: n.Context(), parking: &h.parking}
+	q := in.Call(j.oneKey[:0])
+	j.fn, j.arg, j.deadline = fn, q.Arg, n.Within(q.Allowed)
 	room, ok := h.waiting, false
 	if j.fn != nil && j.fn.inline {
 		room = h.waitingOwn

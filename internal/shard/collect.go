@@ -16,10 +16,18 @@ import (
 // Request is an operation on the collections under some keys of one slot.
 type Request struct {
 	kind.Request
-	Cache *Cache
-	Keys  []string
-	Apply kind.Func
-	Slide time.Duration // the TTL that each use renews, or zero
+	Cache   *Cache
+	Keys    []string
+	Apply   kind.Func
+	Slide   time.Duration // the TTL that each use renews, or zero
+	Scratch *[1]kind.Key  // spares an allocation, if it is set
+}
+
+func (q *Request) room() []kind.Key {
+	if q.Scratch != nil && len(q.Keys) == 1 {
+		return q.Scratch[:]
+	}
+	return make([]kind.Key, len(q.Keys))
 }
 
 func keyOf(name string, en *store.Entry) kind.Key {
@@ -58,7 +66,7 @@ func (q *Request) Quick() bool {
 // Inspect runs a request that writes nothing, with no latch. It returns false if this
 // node may not answer.
 func (n *Node) Inspect(q *Request) (reply string, ok bool) {
-	r, keys := n.rangeOf(q.Keys[0]), make([]kind.Key, len(q.Keys))
+	r, keys := n.rangeOf(q.Keys[0]), q.room()
 	var one [1]*store.Entry
 	var now clock.Time
 	entries := one[:]
@@ -140,7 +148,7 @@ func (n *Node) TryCollect(q *Request, o *proto.Options, d *proto.Delivery) (repl
 	if len(q.Keys) > 1 || !q.Writes() || d.Resent || !n.Prompt(&proto.Mutation{Replicas: o.Replicas}) || !q.Quick() {
 		return "", false
 	}
-	r, c, keys := n.rangeOf(q.Keys[0]), q.Cache, make([]kind.Key, 1)
+	r, c, keys := n.rangeOf(q.Keys[0]), q.Cache, q.room()
 	var edits [1]edit
 	defer release(edits[:])
 	st, _ := r.withRoom(edits[:], false, n.Clock.Now(), func(now clock.Time) proto.Status {

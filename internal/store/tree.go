@@ -15,7 +15,9 @@ import (
 // NewTree returns the entry of a collection.
 func NewTree(key string, k kind.Kind, root tree.Root, a Attrs) *Entry {
 	e := NewEntry(key, string([]byte{byte(k)}), a, true)
-	e.shape, e.box().decoded = e.shape|isTree, root.Pointer()
+	if e.shape, e.box().decoded = e.shape|isTree, root.Pointer(); len(key) != boxKeyLen {
+		*e.kindInBox() = k
+	}
 	return e
 }
 
@@ -35,7 +37,16 @@ func (e *Entry) Kind() kind.Kind {
 	if !e.IsTree() {
 		return kind.Plain
 	}
+	if e.boxed() && e.keyLen() != boxKeyLen {
+		return *e.kindInBox()
+	}
 	return kind.Kind(e.Value()[0])
+}
+
+// kindInBox is where a collection repeats its kind, unless its key takes that byte,
+// so that a request need not touch the body.
+func (e *Entry) kindInBox() *kind.Kind {
+	return (*kind.Kind)(unsafe.Add(unsafe.Pointer(&e.text), boxKeyLen-1))
 }
 
 // Root returns a collection's tree, or the empty one for any other entry.
