@@ -76,6 +76,12 @@ func (w *Worker) Stock(None, *None) error {
 	})
 }
 
+// Disarm lets go of the value on a node that will write none.
+func (w *Worker) Disarm(None, *None) error {
+	w.surge.value = nil
+	return nil
+}
+
 func (t *surgeTargets) do(d Demand, deadline time.Duration) (err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), deadline)
 	defer cancel()
@@ -284,6 +290,8 @@ func hugeWriters(c *cluster, f *findings) error {
 		s := s
 		if i == 0 {
 			s.Callers = 8
+		} else if err := tell(p, "Disarm", None(true)); err != nil {
+			return err
 		}
 		tolls[i], err = ask[Toll](p, "Surge", s)
 		return err

@@ -24,9 +24,12 @@ type deletion struct {
 	busy   []Write    // a function may have read these, or a peer holds a copy
 	unsure lease.Mask // these may not have heard yet that an entry was evicted
 	failed bool       // one of the busy entries may be left
-	work   int        // entries looked at
+	work   int        // entries looked at, and removalWork for each that is to go
 	reply  proto.DeletePrefixReply
 }
+
+// removalWork weighs a removal, which every copy repeats, against a look at an entry.
+const removalWork = 8
 
 // swept is a range's place in a deletion.
 type swept struct {
@@ -140,7 +143,7 @@ func (d *deletion) sweep(r *swept) {
 		return d.proceeds(r, now)
 	}
 	if !r.sweepSelection(d.selection, proceed, func(en *store.Entry) {
-		if d.work++; r.latches.held(en.Key()) || d.tag != nil && r.holdersOf(c.Key(en.Key()), en, now) != 0 {
+		if d.work += removalWork; r.latches.held(en.Key()) || d.tag != nil && r.holdersOf(c.Key(en.Key()), en, now) != 0 {
 			d.busy = append(d.busy, Write{Mutation: proto.Mutation{Kind: proto.Remove, Key: en.Key()}, Cache: c, ifTagged: d.tag})
 		} else {
 			r.remove(c, en, now)
