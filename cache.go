@@ -175,6 +175,7 @@ func (c *Cache[V]) Keys(ctx context.Context, prefix string) iter.Seq2[string, er
 
 // DeletePrefix removes every key with the given prefix from every node; "" empties
 // the cache. It is not atomic. After an error, calling it again finishes the job.
+// [Config.Timeout] bounds each step, not the whole.
 func (c *Cache[V]) DeletePrefix(ctx context.Context, prefix string) error {
 	return c.raw.DeletePrefix(ctx, strings.Clone(prefix))
 }

@@ -24,7 +24,9 @@ func messages(c *cluster, f *findings) error {
 	c.spec.Rate = 200
 	tune := func() error { return tell(c.live[len(c.live)-1], "Tune", None(true)) }
 	onAll := func(command string) func() error {
-		return func() error { return each(c.live, func(_ int, p *process) error { return tell(p, command, None(true)) }) }
+		return func() error {
+			return each(c.live, func(_ int, p *process) error { return tell(p, command, None(true)) })
+		}
 	}
 	// A round judges the members that are there throughout.
 	round := func(stayers []*process, event ...func() error) (sum Reception, err error) {

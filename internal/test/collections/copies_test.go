@@ -153,7 +153,9 @@ func TestExpiredCollectionsInTheLogCrowdOutNoLiveOne(t *testing.T) {
 
 func TestCollectionsReturnFromDiskAfterEveryNodeHasDied(t *testing.T) {
 	dir := t.TempDir()
-	saving := func(i int, cfg *shoal.Config) { cfg.Dir, cfg.Fsync = filepath.Join(dir, strconv.Itoa(i)), shoal.FsyncAlways }
+	saving := func(i int, cfg *shoal.Config) {
+		cfg.Dir, cfg.Fsync = filepath.Join(dir, strconv.Itoa(i)), shoal.FsyncAlways
+	}
 	run(t, layout{nodes: 1, config: saving}, func(t *testing.T, c *cluster) {
 		c.push(0, "large", elements(0, 500, 1000))
 		c.push(0, "prolonged", elements(0, 1, 0), shoal.WithTTL(50*time.Millisecond))
