@@ -18,7 +18,7 @@ func Example() {
 	//   40 readers on 2 replicas, 1 query: 404 no such product
 }
 
-func TestWriteIsNotAcknowledgedUnlessAReplicaHasTheDelete(t *testing.T) {
+func TestWriteIsAcknowledgedOnlyOnceItsKeyIsDeleted(t *testing.T) {
 	ctx := t.Context()
 	db, err := openDatabase(ctx, t.TempDir())
 	require.NoError(t, err)
@@ -30,6 +30,8 @@ func TestWriteIsNotAcknowledgedUnlessAReplicaHasTheDelete(t *testing.T) {
 	const product = `{"name":"mug","cents":400}`
 	require.NoError(t, r.expect(ctx, http.MethodGet, "/products/x", "", "400 the id must be a whole number"))
 	require.NoError(t, r.expect(ctx, http.MethodGet, "/products/007", "", "404 no such product"))
-	require.NoError(t, r.expect(ctx, http.MethodPut, "/products/7", product, "503 try again"))
+	require.NoError(t, r.expect(ctx, http.MethodPut, "/products/7", product, "204"))
 	require.NoError(t, r.expect(ctx, http.MethodGet, "/products/007", "", "200 "+product))
+	require.NoError(t, r.node.Close())
+	require.NoError(t, r.expect(ctx, http.MethodPut, "/products/7", product, "503 try again"))
 }

@@ -123,6 +123,7 @@ func TestCollectionThatWasMadeLastingAsItsReplicaEvictedItIsCopiedAgain(t *testi
 	run(t, layout{nodes: 2, cache: everywhere(shoal.CacheConfig{TTL: time.Hour, Policy: evict.VolatileLRU})}, func(t *testing.T, c *cluster) {
 		key := c.KeyOn(0, "list")
 		c.push(0, key, elements(0, 3, 0), shoal.WaitReplicas(1))
+		c.push(0, c.KeyOn(0, "lasting"), elements(0, 9, 0), shoal.WithTTL(0)) // so that the owner has credit, and need not ask
 		c.Net.Delay(c.Host(1), c.Host(0), 20*time.Millisecond)
 		rig.Evict(c.Node(1), "lists", key)
 		require.NoError(t, c.lists(0).Expire(t.Context(), key, 0))
