@@ -6,7 +6,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -63,46 +62,40 @@ func oddOne(c *cluster, odd int, cfg shoal.CacheConfig) func(int) *shoal.Cache[s
 	}
 }
 
-func TestEvictedKeyStaysGoneWhileSlotsMove(t *testing.T) {
-	rig.Bulky(t)
-	run(t, layout{nodes: 3, cache: shoal.CacheConfig{MaxBytes: 256 << 10, Policy: evict.AllKeysRandom, DisableNear: true}}, func(t *testing.T, c *cluster) {
-		keys := c.stock("key:", 1500, 200)
-		var done atomic.Bool
-		var traffic sync.WaitGroup
-		for writer := range 4 {
-			traffic.Go(func() {
-				for k := 0; !done.Load(); k++ {
-					assert.NoError(t, c.data(0).Set(t.Context(), strconv.Itoa(writer)+"more:"+strconv.Itoa(k), strings.Repeat("x", 200)))
-					<-time.After(latency)
+func TestKeyThatIsEvictedAtAnyMomentOfATransferStaysGone(t *testing.T) {
+	for name, evicting := range map[string]int{"by its owner": 0, "by a replica": 1} {
+		t.Run(name, func(t *testing.T) {
+			l := layout{nodes: 3, config: func(_ int, cfg *shoal.Config) { cfg.Copies = 3 }, cache: shoal.CacheConfig{DisableNear: true}}
+			run(t, l, func(t *testing.T, c *cluster) {
+				ctx, keys := t.Context(), []string(nil)
+				for k := range 2000 {
+					keys = append(keys, c.KeyOn(0, strconv.Itoa(k)+":"))
+					require.NoError(t, c.data(0).Set(ctx, keys[k], "v"))
 				}
-			})
-		}
-		gone, back := map[string]bool{}, 0
-		traffic.Go(func() {
-			for ; !done.Load(); <-time.After(latency) {
-				found, err := c.data(0).GetMany(t.Context(), keys)
-				assert.NoError(t, err)
-				for _, key := range keys {
-					if _, ok := found[key]; ok && gone[key] {
-						back++
-					} else if !ok {
-						gone[key] = true
+				c.Settle()
+				owner, evictor := c.Node(0), c.Node(evicting)
+				var leaving sync.WaitGroup
+				leaving.Go(func() { c.Leave(0) })
+				var gone []string // which a reader could have missed
+				all := keys
+				for ; len(keys) > 0; <-time.After(latency / 4) {
+					for _, key := range keys[:10] {
+						owned := rig.Owns(owner, key)
+						if rig.Evict(evictor, "data", key) && owned && evictor == owner {
+							gone = append(gone, key)
+						}
 					}
+					keys = keys[10:]
 				}
-			}
+				leaving.Wait()
+				found := c.present(2, all)
+				gone = append(gone, slices.DeleteFunc(all, func(key string) bool { return found[key] != "" })...)
+				require.NotEmpty(t, gone)
+				c.Leave(1)
+				assert.Empty(t, c.present(2, gone))
+			})
 		})
-		c.data = oddOne(c, 3, shoal.CacheConfig{MaxBytes: 150 << 10, Policy: evict.AllKeysRandom, DisableNear: true})
-		c.Join()
-		c.Settle()
-		c.Leave(1)
-		c.Join()
-		c.Settle()
-		c.Leave(3)
-		done.Store(true)
-		traffic.Wait()
-		assert.Zero(t, back)
-		assert.NotEmpty(t, gone)
-	})
+	}
 }
 
 func TestEvictedKeyIsNoMissWhileANearCopyServesIt(t *testing.T) {

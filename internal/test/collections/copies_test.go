@@ -125,7 +125,7 @@ func TestCollectionThatWasMadeLastingAsItsReplicaEvictedItIsCopiedAgain(t *testi
 		c.push(0, key, elements(0, 3, 0), shoal.WaitReplicas(1))
 		c.push(0, c.KeyOn(0, "lasting"), elements(0, 9, 0), shoal.WithTTL(0)) // so that the owner has credit, and need not ask
 		c.Net.Delay(c.Host(1), c.Host(0), 20*time.Millisecond)
-		rig.Evict(c.Node(1), "lists", key)
+		require.True(t, rig.Evict(c.Node(1), "lists", key))
 		require.NoError(t, c.lists(0).Expire(t.Context(), key, 0))
 		c.push(0, key, elements(3, 4, 0), shoal.WaitReplicas(1))
 		c.Leave(0)

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/shoalcache/shoal"
@@ -15,7 +16,7 @@ func TestFunctionBringsBackNoTagThatWasDeletedWhileItsEntryWasEvicted(t *testing
 		ctx, cache := t.Context(), c.cache(0)
 		c.set(0, "key", 10, shoal.WithTags("tag"))
 		interfere := sync.OnceValue(func() error {
-			rig.Evict(c.Node(0), c.stats(0).Name, "key")
+			assert.True(t, rig.Evict(c.Node(0), c.stats(0).Name, "key"))
 			return cache.DeleteTag(ctx, "tag")
 		})
 		bump, err := shoal.NewFunc(c.Node(0), "bump", func(tx *shoal.Tx, _ int) (int64, error) {

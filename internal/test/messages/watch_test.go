@@ -155,7 +155,7 @@ func TestEvictionByAReplicaThatThenTakesOverIsReported(t *testing.T) {
 		for rig.Owns(c.Node(0), key) { // until it has made its offer
 			pass(time.Millisecond)
 		}
-		rig.Evict(c.Node(1), "cache", key)
+		require.True(t, rig.Evict(c.Node(1), "cache", key))
 		<-left
 		pass(time.Second)
 		require.Equal(t, map[string]string{key: "evict"}, byKey(tp.take()))

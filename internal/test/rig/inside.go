@@ -23,13 +23,13 @@ func Holds(n *shoal.Node, cache, key string) bool {
 	return addon.Engine(n).Shard().Cache(proto.CacheIDOf(cache)).Store.Get(store.Data(slot.RangeOf(key)), key) != nil
 }
 
-// Evict has a node evict its entry of a key, as if it had been chosen to make room.
-func Evict(n *shoal.Node, cache, key string) {
+// Evict has a node evict its entry of a key, as if it had been chosen to make room, and
+// reports whether it did.
+func Evict(n *shoal.Node, cache, key string) bool {
 	node, part := addon.Engine(n).Shard(), store.Data(slot.RangeOf(key))
 	c := node.Cache(proto.CacheIDOf(cache))
-	if !node.Evict(c, part, c.Store.Get(part, key)) {
-		panic("rig: the entry cannot be evicted now")
-	}
+	en := c.Store.Get(part, key)
+	return en != nil && node.Evict(c, part, en)
 }
 
 // Owns reports whether a node answers for a key at this moment.
