@@ -30,7 +30,6 @@ func TestAThousandCallersAreSlowedAndNeverRefused(t *testing.T) {
 }
 
 func TestAThousandWritersOfTheLargestValuesAreNotRefused(t *testing.T) {
-	rig.Bulky(t)
 	run(t, func(t *testing.T, c *cluster) {
 		cache, key, value := c.on(0), c.keys(1, 2), strings.Repeat("v", 32<<20)
 		writers := together(t, 999, 3*time.Second, func(ctx context.Context, n int) error { return cache.Set(ctx, key(n), value) })
