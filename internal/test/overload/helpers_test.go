@@ -39,7 +39,7 @@ type cluster struct {
 func run(t *testing.T, test func(t *testing.T, c *cluster)) { runWith(t, nil, test) }
 
 func runWith(t *testing.T, config func(int, *shoal.Config), test func(t *testing.T, c *cluster)) {
-	rig.Bulky(t) // and a bubble with so many timers can crash the race detector: https://go.dev/issue/78156
+	rig.Bulky(t)
 	t.Parallel()
 	synctest.Test(t, func(t *testing.T) {
 		c := &cluster{Cluster: rig.New(t, 3, testcluster.Options{Config: config})}
