@@ -40,7 +40,9 @@ const (
 type RecordCodec struct {
 	notes  *codec.Codec[Note]
 	layout func(CacheID) (boxed, known bool)
-	wire   int // the version of the link that it encodes for, or zero for the disk
+	// BeforeEntry, if it is set, is told of each value that is about to be copied into an entry.
+	BeforeEntry func(key Key, size int)
+	wire        int // the version of the link that it encodes for, or zero for the disk
 }
 
 // NewRecordCodec returns a codec that asks layout whether it knows a cache, and
@@ -183,6 +185,9 @@ func (c RecordCodec) readChange(in *Reader, shift int64) Change {
 		ch.Entry = store.NewDelta(ch.Key.Name, encoded, a)
 		ch.Key.Name = ch.Entry.Key()
 	} else if value := in.value(); !in.bad {
+		if c.BeforeEntry != nil {
+			c.BeforeEntry(ch.Key, len(value))
+		}
 		ch.Entry = store.NewEntry(ch.Key.Name, value, a, boxed)
 		ch.Key.Name = ch.Entry.Key()
 	}

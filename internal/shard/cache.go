@@ -10,6 +10,7 @@ import (
 	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/quota"
+	"github.com/shoalcache/shoal/internal/slot"
 	"github.com/shoalcache/shoal/internal/store"
 )
 
@@ -68,6 +69,21 @@ func (c *Cache) Count(kind proto.Kind, st proto.Status) {
 		c.Meter.Count(meter.Delete)
 	default:
 		c.Meter.Count(meter.Write)
+	}
+}
+
+// hugeValue is a size past which no value is applied on a link's reader or an executor.
+const hugeValue = 8 << 20
+
+// evictFor evicts for a huge value before its entry is made. Making it is likely to start
+// a collection, which sets the heap's next limit at twice all that it finds, victims included.
+func (c *Cache) evictFor(key string, size int) {
+	need := store.Room{Bytes: int64(size)}
+	if old := c.Store.Get(store.Data(slot.RangeOf(key)), key); old != nil {
+		need.Bytes -= old.Size()
+	}
+	if need.Bytes > 0 && c.Store.Reserve(need) == nil {
+		c.Store.Release(need)
 	}
 }
 

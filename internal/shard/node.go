@@ -44,6 +44,11 @@ func New(cfg Config, s Scheduler) (*Node, error) {
 		c := n.Cache(id)
 		return c != nil && c.boxed(), c != nil
 	})
+	n.records.BeforeEntry = func(key proto.Key, size int) {
+		if size > hugeValue {
+			n.Cache(key.Cache).evictFor(key.Name, size)
+		}
+	}
 	n.integers, integersErr = codec.For[int64](nil)
 	return n, errors.Join(recordsErr, integersErr)
 }
