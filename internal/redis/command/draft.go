@@ -1,0 +1,183 @@
+package command
+
+import (
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"github.com/shoalcache/shoal/internal/datatype"
+	"github.com/shoalcache/shoal/internal/kind"
+)
+
+const (
+	maxDraft  = 40 << 20 // bytes that one transaction may write and publish
+	perChange = 64
+
+	errDraftTooLarge Error = "ERR one transaction or script may write 40 MiB in all; split it"
+)
+
+// Draft is a [DB] that loads each key once, and keeps the changes for its owner to commit.
+// With no Load, and ever later times, it is a whole database in memory.
+type Draft struct {
+	Time int64 // in Unix milliseconds
+	Load func(Key) (Entry, error)
+
+	Changes  []*Change // one for each key that was touched, in order
+	Messages []Message
+	Err      error // the first failure, after which nothing may be committed
+
+	byKey map[Key]*Change // once there are many
+	bytes int
+}
+
+// Change is a key as a [Draft] leaves it.
+type Change struct {
+	Key
+	Entry
+	Written  bool   // the content has changed
+	Replaced bool   // and does not come from the old by Patch
+	Patch    []byte // of its tree
+	Retimed  bool
+	Events   string // with a space between them
+}
+
+// Now is part of [DB].
+func (d *Draft) Now() int64 { return d.Time }
+
+func (d *Draft) check(err error) {
+	if d.Err == nil {
+		d.Err = err
+	}
+	if d.Err != nil {
+		panic(Abort{d.Err})
+	}
+}
+
+func (d *Draft) spend(bytes int) {
+	if d.bytes += bytes; d.bytes > maxDraft && d.Load != nil {
+		d.check(errDraftTooLarge)
+	}
+}
+
+func (d *Draft) find(k Key) *Change {
+	if d.byKey != nil {
+		return d.byKey[k]
+	}
+	for _, ch := range d.Changes {
+		if ch.Key == k {
+			return ch
+		}
+	}
+	return nil
+}
+
+func (d *Draft) open(k Key) *Change {
+	d.check(nil)
+	ch := d.find(k)
+	if ch == nil {
+		ch = &Change{Key: k}
+		if d.spend(perChange + len(k.Name)); d.Load != nil {
+			var err error
+			ch.Entry, err = d.Load(k)
+			d.check(err)
+		}
+		const few = 8
+		if d.Changes = append(d.Changes, ch); len(d.Changes) == few {
+			d.byKey = map[Key]*Change{}
+		}
+		for i := len(d.byKey); d.byKey != nil && i < len(d.Changes); i++ {
+			d.byKey[d.Changes[i].Key] = d.Changes[i]
+		}
+	}
+	if d.Load == nil && ch.Deadline != 0 && ch.Deadline < d.Time {
+		ch.Entry = Entry{}
+	}
+	return ch
+}
+
+func (d *Draft) note(ch *Change, event string) {
+	const most = 1 << 10
+	if ch.Events == "" {
+		ch.Events = event
+	} else if event != "" && len(ch.Events) < most {
+		ch.Events += " " + event
+	}
+}
+
+// Get is part of [DB].
+func (d *Draft) Get(k Key) Entry { return d.open(k).Entry }
+
+// Put is part of [DB].
+func (d *Draft) Put(k Key, e Entry, event string) {
+	ch := d.open(k)
+	if !e.Exists() || e.Deadline != 0 && e.Deadline <= d.Time {
+		if e.Exists() {
+			event = "del"
+		}
+		if e = (Entry{}); !ch.Exists() {
+			return
+		}
+	}
+	if ch.Replaced {
+		d.spend(-len(ch.Value))
+	}
+	d.spend(len(e.Value) - len(ch.Patch))
+	ch.Entry, ch.Written, ch.Replaced, ch.Patch = e, true, true, nil
+	d.note(ch, event)
+}
+
+// Expire is part of [DB].
+func (d *Draft) Expire(k Key, deadline int64, event string) {
+	if deadline != 0 && deadline <= d.Time {
+		d.Put(k, Entry{}, "del")
+		return
+	}
+	ch := d.open(k)
+	ch.Deadline, ch.Retimed = deadline, true
+	d.note(ch, event)
+}
+
+// Collect is part of [DB].
+func (d *Draft) Collect(cache string, names []string, r kind.Request, _ time.Duration, event string) string {
+	keys := make([]kind.Key, len(names))
+	for i, name := range names {
+		ch := d.open(Key{cache, name})
+		keys[i] = kind.Key{Name: name, Kind: ch.Kind, Root: ch.Root, Value: ch.Value}
+	}
+	out := datatype.Apply(r, keys, kind.Env{Now: d.Time, Seed: rand.Uint64()})
+	if out.Wait {
+		return ""
+	}
+	for i := range keys {
+		word, rest, more := strings.Cut(event, " ")
+		if more {
+			event = rest
+		}
+		if k := &keys[i]; k.Patch != "" {
+			d.patch(d.open(Key{cache, k.Name}), k, word)
+		}
+	}
+	return out.Reply
+}
+
+func (d *Draft) patch(ch *Change, k *kind.Key, event string) {
+	if d.note(ch, event); k.Kind == kind.Missing {
+		d.Put(ch.Key, Entry{}, "del")
+		return
+	}
+	if k.Replaced {
+		ch.Deadline = 0
+	}
+	if ch.Replaced = ch.Replaced || k.Replaced || ch.Kind != k.Kind; !ch.Replaced && d.Load != nil {
+		ch.Patch = append(ch.Patch, k.Patch...)
+	}
+	d.spend(len(k.Patch))
+	ch.Kind, ch.Root, ch.Value, ch.Written = k.Kind, k.Root, "", true
+}
+
+// Publish is part of [DB].
+func (d *Draft) Publish(m Message) {
+	d.check(nil)
+	d.spend(perChange + len(m.Channel) + len(m.Text))
+	d.Messages = append(d.Messages, m)
+}
