@@ -28,6 +28,8 @@ type collector struct {
 
 	node     []metric[stats.Node]
 	disk     []metric[stats.Disk]
+	redis    []metric[stats.Redis]
+	region   []metric[stats.Region]
 	executor []metric[stats.Executor]
 	cache    []metric[stats.Cache]
 
@@ -54,6 +56,8 @@ func newCollector(read func() stats.Node) *collector {
 	}
 	c.node = bind(describe, nodeFigures)
 	c.disk = bind(describe, diskFigures)
+	c.redis = bind(describe, redisFigures)
+	c.region = bind(describe, regionFigures, "peer_region")
 	c.executor = bind(describe, executorFigures, "shard")
 	c.cache = bind(describe, cacheFigures, "cache")
 	c.info = describe("member_info", "Always 1. The labels describe the node.", "addr", "zone")
@@ -90,6 +94,12 @@ func (c *collector) Collect(ch chan<- prometheus.Metric) {
 	}
 	if s.Disk != nil {
 		collect(ch, c.disk, s.Disk)
+	}
+	if s.Redis != nil {
+		collect(ch, c.redis, s.Redis)
+	}
+	for i := range s.Regions {
+		collect(ch, c.region, &s.Regions[i], label(s.Regions[i].Name))
 	}
 	for i := range s.Executors {
 		collect(ch, c.executor, &s.Executors[i], strconv.Itoa(i))

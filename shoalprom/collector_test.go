@@ -28,6 +28,7 @@ func sample() stats.Node {
 		Latency: map[string]stats.Histogram{"get": {Buckets: make([]stats.Bucket, 1)}},
 		Relayed: map[string]string{"b": "c"},
 		Drained: []string{"d", "d"}, Differences: make([]stats.Difference, 1),
+		Redis: &stats.Redis{}, Regions: []stats.Region{{Name: "eu"}},
 		SlowOps: []stats.SlowOp{{Key: secretKey}},
 		Caches: []stats.Cache{{
 			Name: "users", LoadTime: stats.Histogram{Buckets: make([]stats.Bucket, 1)},

@@ -100,6 +100,26 @@ var diskFigures = []figure[stats.Disk]{
 		func(d *stats.Disk) float64 { return flag(d.Damaged) }},
 }
 
+var redisFigures = []figure[stats.Redis]{
+	{"redis_clients", gauge, "Open connections of Redis clients.",
+		func(r *stats.Redis) float64 { return float64(r.Clients) }},
+	{"redis_commands_total", counter, "Commands received from Redis clients.",
+		func(r *stats.Redis) float64 { return float64(r.Commands) }},
+	{"redis_refused_connections_total", counter, "Connections of Redis clients that were turned away.",
+		func(r *stats.Redis) float64 { return float64(r.Refused) }},
+}
+
+var regionFigures = []figure[stats.Region]{
+	{"region_connected", gauge, "1 if the node has a link to the region.",
+		func(r *stats.Region) float64 { return flag(r.Connected) }},
+	{"region_lag_seconds", gauge, "Age of the oldest change that the region has yet to acknowledge.",
+		func(r *stats.Region) float64 { return r.Lag.Seconds() }},
+	{"region_backlog_bytes", gauge, "Changes kept until the region acknowledges them.",
+		func(r *stats.Region) float64 { return float64(r.BacklogBytes) }},
+	{"region_resyncs_total", counter, "Times that the stream to the region began afresh.",
+		func(r *stats.Region) float64 { return float64(r.Resyncs) }},
+}
+
 var cacheFigures = []figure[stats.Cache]{
 	{"cache_misses_total", counter, "Reads that found no value.",
 		func(c *stats.Cache) float64 { return float64(c.Misses) }},

@@ -43,6 +43,9 @@ type Node struct {
 	Disk        *Disk       `json:"disk,omitempty" msgpack:"Disk"` // nil with no Config.Dir
 	Caches      []Cache     `json:"caches" msgpack:"Caches"`       // in order of name
 
+	Redis   *Redis   `json:"redis,omitempty" msgpack:"Redis,omitempty"`     // nil with no Redis endpoint
+	Regions []Region `json:"regions,omitempty" msgpack:"Regions,omitempty"` // the other regions, in order of name
+
 	// Shed counts the calls on this node that were refused with ErrOverloaded.
 	Shed uint64 `json:"shed" msgpack:"Shed,omitempty"`
 

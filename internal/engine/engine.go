@@ -15,7 +15,14 @@ import (
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/stats"
 )
+
+// reporter is a list of the add-ons that have figures of their own.
+type reporter struct {
+	fill func(*stats.Node)
+	next *reporter
+}
 
 // Engine is one node.
 type Engine struct {
@@ -26,6 +33,7 @@ type Engine struct {
 	functions functions
 	env       atomic.Pointer[hook.Env]
 	dir       atomic.Pointer[disk.Dir] // set once it has been read
+	reporters atomic.Pointer[reporter]
 	startedAt clock.Cell
 	stopped   chan struct{} // closed when everything is released
 }

@@ -105,7 +105,19 @@ func (e *Engine) Stats() stats.Node {
 	slices.SortFunc(s.Caches, func(a, b stats.Cache) int { return cmp.Compare(a.Name, b.Name) })
 	s.Executors, s.Shed = e.executors.Stats(), e.shedder.shed.Load()
 	e.meter.Fill(&s)
+	for r := e.reporters.Load(); r != nil; r = r.next {
+		r.fill(&s)
+	}
 	return s
+}
+
+// AddStats has fill add an add-on's figures to every later snapshot, for as long as
+// the node is kept. fill runs on any goroutine with no lock held, and must not block.
+func (e *Engine) AddStats(fill func(*stats.Node)) {
+	r := &reporter{fill: fill, next: e.reporters.Load()}
+	for !e.reporters.CompareAndSwap(r.next, r) {
+		r.next = e.reporters.Load()
+	}
 }
 
 func (e *Engine) serveStats(proto.StatsRequest) stats.Node { return e.Stats() }

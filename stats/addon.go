@@ -1,0 +1,19 @@
+package stats
+
+import "time"
+
+// Redis describes a node's Redis endpoints, all together.
+type Redis struct {
+	Clients  int    `json:"clients" msgpack:"Clients"`   // connections that are open
+	Commands uint64 `json:"commands" msgpack:"Commands"` // commands received
+	Refused  uint64 `json:"refused" msgpack:"Refused"`   // connections turned away
+}
+
+// Region describes the stream of a node's changes to one other region.
+type Region struct {
+	Name         string        `json:"name" msgpack:"Name"`
+	Connected    bool          `json:"connected" msgpack:"Connected"`        // the node has a link to the region
+	Lag          time.Duration `json:"lag_ns" msgpack:"Lag"`                 // age of the oldest change that the region has yet to acknowledge
+	BacklogBytes int64         `json:"backlog_bytes" msgpack:"BacklogBytes"` // changes kept for it meanwhile
+	Resyncs      uint64        `json:"resyncs" msgpack:"Resyncs"`            // times that changes were lost, so that the stream began afresh
+}
