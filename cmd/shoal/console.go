@@ -1,0 +1,72 @@
+package main
+
+import (
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+)
+
+// console is what a command has of its process.
+type console struct {
+	command        command
+	args, environ  []string
+	flags          *flag.FlagSet
+	stdin          io.Reader
+	stdout, stderr io.Writer
+	columns        func() int // of the terminal on stderr, or zero if it is none
+}
+
+func (c *console) getenv(name string) string {
+	for _, entry := range slices.Backward(c.environ) {
+		if value, ok := strings.CutPrefix(entry, name+"="); ok {
+			return strings.TrimSpace(value)
+		}
+	}
+	return ""
+}
+
+// parse reads the flags that the command has defined, before or after its operands, and
+// returns those. There must be from least to most of them. about is for --help.
+func (c *console) parse(about string, least, most int) (operands []string, _ error) {
+	c.flags.SetOutput(io.Discard)
+	for args := c.args; len(args) > 0; {
+		if err := c.flags.Parse(args); errors.Is(err, flag.ErrHelp) {
+			c.help(about)
+			return nil, err
+		} else if err != nil {
+			return nil, usageError("%s; see shoal %s --help", strings.Replace(strings.Replace(err.Error(), "flag -", "flag --", 1), ": -", ": --", 1), c.command.name)
+		}
+		rest := c.flags.Args()
+		if taken := len(args) - len(rest); len(rest) == 0 || taken > 0 && args[taken-1] == "--" {
+			operands = append(operands, rest...)
+			break
+		}
+		operands, args = append(operands, rest[0]), rest[1:]
+	}
+	if len(operands) < least || len(operands) > most {
+		problem := "too few"
+		if len(operands) > most {
+			problem = "too many"
+		}
+		return nil, usageError("%s arguments; use %s", problem, c.usage())
+	}
+	return operands, nil
+}
+
+func (c *console) usage() string {
+	return strings.TrimSpace("shoal " + c.command.name + " [flags] " + c.command.operands)
+}
+
+func (c *console) help(about string) {
+	fmt.Fprintf(c.stdout, "Usage: %s\n\n%s\n\nFlags:\n", c.usage(), strings.TrimSpace(about))
+	c.flags.VisitAll(func(f *flag.Flag) {
+		value, usage := flag.UnquoteUsage(f)
+		if f.DefValue != "" && f.DefValue != "false" && f.DefValue != "0" {
+			usage += " (default " + f.DefValue + ")"
+		}
+		fmt.Fprintf(c.stdout, "  %s\n        %s\n", strings.TrimSpace("--"+f.Name+" "+value), usage)
+	})
+}
