@@ -46,9 +46,9 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 	shared := cd.Kind() == codec.Flat || cfg.Immutable && cd.Kind() >= codec.Bytes
 	shared = shared && !strings.HasPrefix(name, proto.Reserved)
 	raw, err := n.engine.Declare(
-		proto.Settings{Name: name, MaxBytes: cfg.MaxBytes, MaxEntries: int64(cfg.MaxEntries), Policy: cfg.Policy},
+		proto.Settings{Name: name, MaxBytes: cfg.MaxBytes, MaxEntries: int64(cfg.MaxEntries), Policy: cfg.Policy, Form: cd.Form()},
 		shard.Reading{
-			Near: !cfg.DisableNear, Replicas: cfg.ReadReplicas, Boxed: shared,
+			Near: !cfg.DisableNear, Replicas: cfg.ReadReplicas, Boxed: shared, Yields: cd.Form() == codec.Unknown,
 			Lifetimes: proto.Lifetimes{TTL: cfg.TTL, StaleFor: cfg.StaleFor, NegativeTTL: cfg.NegativeTTL},
 		},
 	)

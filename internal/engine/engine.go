@@ -58,6 +58,7 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 		return nil, err
 	}
 	e.control, e.broker = control.New(e.node), newBroker(e.node)
+	e.DeclareLong(proto.DraftFunction, serveDraft)
 	_, err = e.DeclareFunction(tokenFunction, serveToken, nil)
 	return e, err
 }

@@ -62,7 +62,7 @@ func (f *Function) Call(ctx context.Context, keys []string, arg string, o proto.
 	}
 	call := f.begin(ctx)
 	defer call.end(meter.OpCall, f.name, keys[0])
-	call.exempt = f.inline // a lock's waiters are no load, and its release must not be refused
+	call.exempt = f.inline && f.server == nil // a lock's waiters are no load, and its release must not be refused
 	return f.deliver(&call, keys, arg, o)
 }
 
@@ -114,7 +114,7 @@ func (f *Function) callThere(call *call, l *shard.Link, keys []string, arg strin
 		return proto.Upgrading, ""
 	}
 	if !l.Speaks(proto.Wire2) {
-		o.Retag, o.Replicas = false, f.countReplicas(o.Replicas)
+		o.Retag, o.Event, o.Replicas = false, "", f.countReplicas(o.Replicas)
 	}
 	q := proto.Call{Allowed: call.allowance(), Function: f.name, Options: o, Keys: keys, Delivery: *d}
 	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, q.AppendHead(buf[:0]), arg)

@@ -14,7 +14,8 @@ import (
 
 // This file has the calls that visit every range.
 
-func allRanges() []slot.Range {
+// AllRanges returns every range, in order.
+func AllRanges() []slot.Range {
 	ranges := make([]slot.Range, slot.Ranges)
 	for i := range ranges {
 		ranges[i] = slot.Range(i)
@@ -33,13 +34,14 @@ type walk struct {
 	request   proto.KeysRequest
 	seen      map[string]bool // in the first range, if it is partly done
 	seenBytes int
+	counted   int
 }
 
 // Keys yields the cluster's keys that start with prefix. It holds nothing
 // between steps, so the loop's body may use the cache.
 func (c *Cache) Keys(ctx context.Context, prefix string, yield func(string, error) bool) {
 	err := proto.CheckKey(prefix)
-	w := walk{client: c.client, todo: allRanges(), request: proto.KeysRequest{Cache: c.Local.ID, Prefix: prefix}}
+	w := walk{client: c.client, todo: AllRanges(), request: proto.KeysRequest{Cache: c.Local.ID, Prefix: prefix}}
 	for err == nil && len(w.todo) > 0 {
 		var keys []string
 		keys, err = w.step(ctx)
@@ -82,6 +84,7 @@ func (w *walk) advance(a proto.KeysReply) ([]string, error) {
 	}
 	a.Keys[0] = slices.DeleteFunc(a.Keys[0], func(key string) bool { return w.seen[key] })
 	done := w.request.Ranges[:len(a.Keys)]
+	w.counted += a.Count
 	if a.Cursor == 0 || len(a.Keys) > 1 {
 		w.seen, w.seenBytes = nil, 0
 	}
@@ -102,10 +105,15 @@ func (w *walk) advance(a proto.KeysReply) ([]string, error) {
 
 // DeletePrefix removes every key with the prefix from every copy.
 func (c *Cache) DeletePrefix(ctx context.Context, prefix string) error {
+	return c.DeletePrefixIn(ctx, prefix, AllRanges())
+}
+
+// DeletePrefixIn is DeletePrefix for some ranges, whose slice it changes.
+func (c *Cache) DeletePrefixIn(ctx context.Context, prefix string, ranges []slot.Range) error {
 	if err := proto.CheckKey(prefix); err != nil {
 		return err
 	}
-	return c.deleteEverywhere(ctx, proto.OpDeletePrefix, proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: prefix})
+	return c.deleteEverywhere(ctx, proto.OpDeletePrefix, proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: prefix, Ranges: ranges})
 }
 
 // DeleteTag removes every entry with the tag from every copy.
@@ -113,13 +121,13 @@ func (c *Cache) DeleteTag(ctx context.Context, tag string, replicas int) error {
 	if err := proto.CheckTags(1, len(tag)); err != nil {
 		return err
 	}
-	return c.deleteEverywhere(ctx, proto.OpDeleteTag, proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: tag, Replicas: replicas})
+	return c.deleteEverywhere(ctx, proto.OpDeleteTag, proto.DeletePrefixRequest{Cache: c.Local.ID, Prefix: tag, Replicas: replicas, Ranges: AllRanges()})
 }
 
 func (c *Cache) deleteEverywhere(ctx context.Context, op proto.Op, q proto.DeletePrefixRequest) error {
 	call := c.begin(ctx)
 	defer call.end(meter.OpBatch, c.Local.Name, q.Prefix)
-	for todo, touched := allRanges(), false; ; {
+	for todo, touched := q.Ranges, false; ; {
 		err := call.admit()
 		if err == nil && op == proto.OpDeleteTag {
 			err = c.node.Require(proto.Wire2, "tags")

@@ -134,7 +134,7 @@ func Listen[T any](ctx context.Context, m Messages, filters []proto.Filter, conv
 		defer subscribers.Cancel(sub)
 		for taken := subscribers.Take(ctx, inbox, nil); len(taken) > 0; taken = subscribers.Take(ctx, inbox, taken[:0]) {
 			for i := range taken {
-				if !o.send(ctx, convert(&taken[i]), taken[i].Size()) {
+				if taken[i].Kind != proto.KeyRetimed && !o.send(ctx, convert(&taken[i]), taken[i].Size()) {
 					return
 				}
 			}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/evict"
+	"github.com/shoalcache/shoal/internal/codec"
 )
 
 // CacheID names a cache on the wire and on disk: the FNV-1a hash of its name.
@@ -52,6 +53,7 @@ type Settings struct {
 	MaxBytes   int64        `msgpack:"MaxBytes"`
 	MaxEntries int64        `msgpack:"MaxEntries"`
 	Policy     evict.Policy `msgpack:"Policy"`
+	Form       codec.Form   `msgpack:"Form,omitempty"`
 }
 
 // CacheNotice is the body of OpCache.

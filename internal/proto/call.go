@@ -18,6 +18,7 @@ type Options struct {
 	Retag    bool
 	Tags     store.Tags
 	Replicas int
+	Event    string // names a request's changes to watchers: see [EventOf]. It needs wire 2
 }
 
 // Call is a request of OpCall. The reply is a status, then the function's result
@@ -37,18 +38,22 @@ const (
 	callTracked
 	callResent
 	callRetag
+	callEvent
 )
 
 // AppendHead encodes c up to its argument, which must follow.
 func (c *Call) AppendHead(b []byte) []byte {
 	o := c.Options
 	b = append(appendText(appendVarint(b, c.Allowed), c.Function), bit(o.HasTTL, callHasTTL)|bit(o.KeepTTL, callKeepTTL)|
-		bit(c.Tracked, callTracked)|bit(c.Resent, callResent)|bit(o.Retag, callRetag))
+		bit(c.Tracked, callTracked)|bit(c.Resent, callResent)|bit(o.Retag, callRetag)|bit(o.Event != "", callEvent))
 	if c.Tracked {
 		b = appendVarint(appendU64(b, c.ID), c.Age)
 	}
 	if o.Retag {
 		b = appendText(b, string(o.Tags))
+	}
+	if o.Event != "" {
+		b = appendText(b, o.Event)
 	}
 	b = appendUvarint(appendUvarint(appendVarint(b, o.TTL), o.Replicas), len(c.Keys))
 	for _, key := range c.Keys {
@@ -67,6 +72,9 @@ func (r *Reader) Call(keys []string) Call {
 	c.Options = Options{HasTTL: flags&callHasTTL != 0, KeepTTL: flags&callKeepTTL != 0, Retag: flags&callRetag != 0}
 	if c.Options.Retag {
 		c.Options.Tags = r.tags()
+	}
+	if flags&callEvent != 0 {
+		c.Options.Event = r.text(MaxName)
 	}
 	c.Options.TTL, c.Options.Replicas = r.duration(), r.replicas()
 	for n := r.upTo(MaxCallKeys); len(c.Keys) < n && !r.bad; {

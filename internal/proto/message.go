@@ -2,6 +2,7 @@ package proto
 
 import (
 	"encoding/binary"
+	"strings"
 
 	"github.com/shoalcache/shoal/internal/slot"
 )
@@ -171,12 +172,32 @@ const (
 	KeyDeleted
 	KeyExpired
 	KeyEvicted
+	KeyRetimed // only its deadline has changed
 )
+
+// The payload of a key's event has the names that the writer gave its changes, if any,
+// with a space between them.
+
+// Created starts the payload of a KeySet that made its key.
+const Created = "new "
+
+// EventOf returns the payload for one of a request's keys. The names go with the keys in
+// order, and the last with any further ones.
+func EventOf(names string, key int, emptied bool) string {
+	name, rest, more := strings.Cut(names, " ")
+	for ; key > 0 && more; key-- {
+		name, rest, more = strings.Cut(rest, " ")
+	}
+	if emptied && name != "" {
+		return name + " del"
+	}
+	return name
+}
 
 // Items that say which node speaks for a range, and what it knows. A range's turn
 // grows with each change of speaker.
 const (
-	TurnBegins    ItemKind = iota + 5 // and items before it may have been lost
+	TurnBegins    ItemKind = iota + 6 // and items before it may have been lost
 	TurnContinues                     // from the turn before, with nothing lost
 	TurnPasses                        // to a node that will continue
 	TurnEnds                          // with nobody to continue

@@ -22,6 +22,9 @@ const (
 // OpDeleteTag is a request on behalf of a caller, in wire 2.
 const OpDeleteTag Op = 50
 
+// OpCopies is a request on behalf of a caller, in wire 2.
+const OpCopies Op = 100
+
 // Requests between the holders of a range. The two revocations also come as notices.
 const (
 	OpRevoke Op = iota + 23

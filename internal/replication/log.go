@@ -9,6 +9,7 @@ package replication
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/lineage"
@@ -76,6 +77,9 @@ func (g *Log) Restore(h *proto.Head, receipts *proto.Receipts, now clock.Time) {
 		g.mark(m, now)
 	}
 }
+
+// Age returns how long ago the timeline began.
+func (g *Log) Age(now clock.Time) time.Duration { return now.Sub(g.timelineBegan) }
 
 // Describe returns what a recovery round compares, as far as the log knows it, and
 // notes that a timeline may begin from now on.

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/loading"
 	"github.com/shoalcache/shoal/internal/meter"
@@ -19,6 +20,7 @@ type Reading struct {
 	Near      bool // keep near copies
 	Replicas  bool // let a local replica answer
 	Boxed     bool // entries keep their decoded form
+	Yields    bool // to any other declaration on this node
 	Lifetimes proto.Lifetimes
 }
 
@@ -49,6 +51,9 @@ func (c *Cache) Key(name string) proto.Key { return proto.Key{Cache: c.ID, Name:
 
 // MaxBytes returns the cache's budget on this node.
 func (c *Cache) MaxBytes() int64 { return c.settings.Load().MaxBytes }
+
+// Form returns what kind of bytes the cache's values are.
+func (c *Cache) Form() codec.Form { return c.settings.Load().Form }
 
 // Flights calls fn with the record of this process's loads, under its lock.
 func (c *Cache) Flights(fn func(*loading.Flights)) {

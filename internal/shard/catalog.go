@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -27,10 +28,11 @@ func (n *Node) declare(s proto.Settings, r Reading) (*Cache, error) {
 	n.catalogMu.Lock()
 	defer n.catalogMu.Unlock()
 	if c := n.Cache(proto.CacheIDOf(s.Name)); c != nil && c.Name == s.Name && c.reading.Load() != nil {
-		if c.reserved() {
+		if c.reserved() || r.Yields {
 			return c, nil
+		} else if !c.reading.Load().Yields {
+			return nil, fmt.Errorf("shoal: cache %q is already declared on this node; share that Cache, or choose another name", s.Name)
 		}
-		return nil, fmt.Errorf("shoal: cache %q is already declared on this node; share that Cache, or choose another name", s.Name)
 	}
 	c, err := n.configure(proto.CacheNotice{Settings: s, Declared: true, Lifetimes: &r.Lifetimes})
 	if err == nil {
@@ -47,10 +49,16 @@ func (n *Node) Adopt(notice proto.CacheNotice) error {
 	}
 	n.catalogMu.Lock()
 	defer n.catalogMu.Unlock()
-	if c := n.Cache(proto.CacheIDOf(s.Name)); c != nil && (c.reading.Load() != nil || !notice.Declared || *c.settings.Load() == s) {
-		return nil
+	next := proto.CacheNotice{Settings: s}
+	if c := n.Cache(proto.CacheIDOf(s.Name)); c != nil && c.Name == s.Name {
+		if c.reading.Load() != nil || !notice.Declared {
+			next = c.Notice()
+		}
+		if next.Settings.Form = cmp.Or(next.Settings.Form, s.Form, c.Form()); next.Settings == *c.settings.Load() {
+			return nil
+		}
 	}
-	_, err := n.configure(proto.CacheNotice{Settings: s})
+	_, err := n.configure(next)
 	return err
 }
 
@@ -70,6 +78,8 @@ func (n *Node) configure(notice proto.CacheNotice) (*Cache, error) {
 	case c.Name != s.Name:
 		return nil, fmt.Errorf("shoal: the names %q and %q have the same hash; rename one of the caches", s.Name, c.Name)
 	default:
+		s.Form = cmp.Or(s.Form, c.Form())
+		notice.Settings = s
 		c.Store.Configure(limitsOf(s))
 	}
 	c.settings.Store(&s)

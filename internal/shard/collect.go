@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"slices"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -114,6 +115,7 @@ func (r *Range) used(q *Request, key string, en *store.Entry, now clock.Time) *s
 // d is how old came from the stored entry.
 func collected(q *Request, k *kind.Key, old *store.Entry, d *delta, o *proto.Options, now clock.Time) edit {
 	ed := removal(q.Cache, k.Name)
+	ed.event = proto.EventOf(o.Event, slices.Index(q.Keys, k.Name), k.Kind == kind.Missing)
 	created := old == nil || k.Replaced
 	timed := created || (o.HasTTL || q.Slide > 0 && old.Deadline() != 0) && !o.KeepTTL
 	if k.Kind == kind.Missing || timed && o.TTL < 0 {
@@ -164,7 +166,7 @@ func (n *Node) TryCollect(q *Request, o *proto.Options, d *proto.Delivery) (repl
 			return proto.Present
 		}
 		ed := collected(q, &keys[0], old, newDelta(old), o, now)
-		edits[0].Change, edits[0].cache, edits[0].delta = ed.Change, c, ed.delta // it keeps the room that was made for it
+		edits[0].Change, edits[0].cache, edits[0].delta, edits[0].event = ed.Change, c, ed.delta, ed.event // it keeps the room that was made for it
 		st := r.prepare(edits[:], now)
 		if st == proto.OK {
 			r.commit(edits[:], d, &proto.Receipt{Text: reply}, now)

@@ -59,6 +59,11 @@ func (r *Range) commit(edits []edit, d *proto.Delivery, receipt *proto.Receipt, 
 	for i := 0; i < len(edits) && r.waiters != nil; i++ {
 		r.waiters.wakeNext(edits[i].Key, versionOf(edits[i].Entry))
 	}
+	for i := 0; i < len(edits) && r.missing != nil; i++ {
+		if edits[i].stores() {
+			r.notMissing(edits[i].Key)
+		}
+	}
 	r.append(&rec, now)
 }
 

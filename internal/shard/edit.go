@@ -25,6 +25,7 @@ type edit struct {
 	proto.Change
 	cache    *Cache
 	retimed  bool         // only the deadline changes
+	event    string       // names the change to watchers, if its caller has
 	delta    *delta       // if Entry is a collection, on its owner
 	baseless *store.Entry // on a follower: a change to a collection that is not here
 	inherits *store.Entry // the stored entry whose tags a function has kept

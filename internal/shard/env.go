@@ -53,7 +53,8 @@ type env struct {
 	disk       atomic.Pointer[Disk]
 	wallShift  atomic.Int64 // wall clock minus Clock
 	stopped    atomic.Bool
-	heads      sync.Pool // of *recordHead
+	missing    atomic.Int64 // keys that the ranges have noted as such
+	heads      sync.Pool    // of *recordHead
 
 	// Rerouted is fired when routes or claims have changed.
 	Rerouted Signal

@@ -27,9 +27,16 @@ func (r *Range) report(c *Cache, en *store.Entry, why proto.ItemKind, now clock.
 	r.emit(why, c.Key(en.Key()))
 }
 
-func (r *Range) emit(kind proto.ItemKind, key proto.Key) {
-	r.env.Outlet.With(func(s *messaging.Source) { s.Emit(&proto.FeedItem{Kind: kind, Range: r.id, Key: key}, nil) })
+func (r *Range) emit(kind proto.ItemKind, key proto.Key) { r.emitAs(kind, key, "") }
+
+func (r *Range) emitAs(kind proto.ItemKind, key proto.Key, event string) {
+	r.env.Outlet.With(func(s *messaging.Source) {
+		s.Emit(&proto.FeedItem{Kind: kind, Range: r.id, Key: key, Payload: event}, nil)
+	})
 }
+
+// Watched reports whether any member watches keys of a cache.
+func (n *Node) Watched(c *Cache) bool { return n.Outlet.watches(c.ID) }
 
 // installOwn is install for an owner. The events come last, so that a watcher who
 // reads a key finds the change.
@@ -39,9 +46,9 @@ func (r *Range) installOwn(edits []edit, rec *proto.Record, now clock.Time) {
 		// A watcher who came meanwhile may have read what was there before.
 		for i := 0; i < len(edits) && r.env.Outlet.watched.Load() != nil; i++ {
 			if ed := &edits[i]; ed.Entry == nil && r.env.Outlet.watches(ed.cache.ID) {
-				r.emit(proto.KeyDeleted, ed.Key)
+				r.emitAs(proto.KeyDeleted, ed.Key, ed.event)
 			} else {
-				r.reportSet(ed)
+				r.reportSet(ed, false)
 			}
 		}
 		return
@@ -53,18 +60,26 @@ func (r *Range) installOwn(edits []edit, rec *proto.Record, now clock.Time) {
 	r.install(edits, rec.Offset)
 	for i, old := range before {
 		ed := &edits[i]
-		if old != nil && (!ed.stores() || old.Gone(now)) {
+		if fresh(old, now) != nil && !ed.stores() && r.env.Outlet.watches(ed.cache.ID) {
+			r.emitAs(proto.KeyDeleted, ed.Key, ed.event)
+		} else if old != nil && (!ed.stores() || old.Gone(now)) {
 			r.report(ed.cache, old, proto.KeyDeleted, now)
 		}
-		r.reportSet(ed)
+		r.reportSet(ed, fresh(old, now) == nil)
 	}
 }
 
 func (ed *edit) stores() bool { return ed.Entry != nil && !ed.Entry.Attrs().Absent }
 
-func (r *Range) reportSet(ed *edit) {
-	if ed.stores() && !ed.retimed && r.env.Outlet.watches(ed.cache.ID) {
-		r.emit(proto.KeySet, ed.Key)
+func (r *Range) reportSet(ed *edit, created bool) {
+	switch {
+	case !ed.stores() || !r.env.Outlet.watches(ed.cache.ID):
+	case ed.retimed:
+		r.emitAs(proto.KeyRetimed, ed.Key, ed.event)
+	case created:
+		r.emitAs(proto.KeySet, ed.Key, proto.Created+ed.event)
+	default:
+		r.emitAs(proto.KeySet, ed.Key, ed.event)
 	}
 }
 

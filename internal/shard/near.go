@@ -27,7 +27,7 @@ type Asking struct {
 // Ask prepares a read from another node, with a lease if the key has earned one.
 func (n *Node) Ask(c *Cache, id slot.Range, key string, mode proto.ReadMode) Asking {
 	a := Asking{Read: proto.Read{Mode: mode, Key: key}, Range: id, hash: n.hash(key)}
-	if mode&(proto.ReadOwner|proto.ReadNoValue) == 0 && c.reading.Load().Near {
+	if r := c.reading.Load(); mode&(proto.ReadOwner|proto.ReadNoValue) == 0 && r != nil && r.Near {
 		c.Store.Want(key)
 		score := c.admit().ReadRemotely(a.hash, c.Store.Roomy())
 		if a.Popular = score.Popular(); score.EarnsLease() {

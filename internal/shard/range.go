@@ -37,6 +37,7 @@ type Range struct {
 	revocations []*pendingRevocation
 	loads       loading.Table
 	waiters     waiters
+	missing     map[lease.Hash]uint64 // keys that callers watch, and since when; see missing.go
 
 	// As replica.
 	follower replication.Follower[*Link]
@@ -49,7 +50,7 @@ type Range struct {
 	lanes   replication.Lanes
 	updates latches[proto.Key] // this process's calls to Update
 
-	_ [56]byte
+	_ [48]byte
 }
 
 // ID returns the range's number.
@@ -86,6 +87,7 @@ func (r *Range) publish() {
 func (r *Range) become(role ownership.Role, leader *Link) {
 	if r.own.Role() == ownership.Owner {
 		r.waiters.wakeAll()
+		r.forgetMissing()
 		r.leader.Resign()
 		r.env.Outlet.With(func(s *messaging.Source) { s.End(r.id) })
 		r.account()
@@ -98,6 +100,11 @@ func (r *Range) become(role ownership.Role, leader *Link) {
 	for _, c := range r.env.Caches() {
 		c.Store.SetReplica(r.id, leader != nil)
 	}
+}
+
+func (r *Range) forgetMissing() {
+	r.env.missing.Add(-int64(len(r.missing)))
+	r.missing = nil
 }
 
 // discard forgets this node's copy.

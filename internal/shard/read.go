@@ -66,7 +66,7 @@ func (n *Node) copyOf(c *Cache, id slot.Range, key string) (*store.Entry, clock.
 		return en, now, meter.HitNear
 	}
 	word := &n.access[id]
-	if access := word.Load(); access%accessStep == accessReplica && c.reading.Load().Replicas {
+	if access, r := word.Load(), c.reading.Load(); access%accessStep == accessReplica && r != nil && r.Replicas {
 		en := c.Store.Get(store.Data(id), key)
 		if now := n.Clock.Now(); en != nil && en.Servable(now) && n.Valid(now) && word.Load() == access {
 			return en, now, meter.HitReplica
@@ -102,7 +102,7 @@ func (n *Node) nearCopy(c *Cache, id slot.Range, key string) (*store.Entry, cloc
 // HasCopies reports whether a near copy or a replica may ever answer a read.
 func (c *Cache) HasCopies() bool {
 	r := c.reading.Load()
-	return r.Near || r.Replicas
+	return r != nil && (r.Near || r.Replicas)
 }
 
 // ReadCopy fills it from a near copy or a replica, if it can.
