@@ -1,6 +1,7 @@
 package archive
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -38,6 +39,8 @@ type Loaded struct {
 	// evicted or written to while they were being loaded.
 	Dropped int64    `msgpack:"Dropped"`
 	Reasons []string `msgpack:"Reasons"` // for the first few of those
+	// Oversized says that a key, or the part of it that had come, was over its cache's budget.
+	Oversized bool `msgpack:"Oversized"`
 	// Evicted is how many entries the loaded caches evicted meanwhile. Only [Loader.Close] sets it.
 	Evicted int64 `msgpack:"-"`
 }
@@ -46,6 +49,7 @@ type Loaded struct {
 func (l *Loaded) Add(o Loaded) {
 	const few = 10
 	l.Stored, l.Expired, l.Dropped = l.Stored+o.Stored, l.Expired+o.Expired, l.Dropped+o.Dropped
+	l.Oversized = l.Oversized || o.Oversized
 	l.Reasons = append(l.Reasons, o.Reasons[:min(len(o.Reasons), few-len(l.Reasons))]...)
 }
 
@@ -54,7 +58,11 @@ func (l *Loaded) Err() error {
 	if l.Dropped == 0 {
 		return nil
 	}
-	return fmt.Errorf("%d of the keys could not be stored, though the rest were: %s", l.Dropped, strings.Join(l.Reasons, "; "))
+	err := fmt.Errorf("%d of the keys could not be stored: %s", l.Dropped, strings.Join(l.Reasons, "; "))
+	if l.Oversized {
+		return fmt.Errorf("%w (%w)", proto.ErrTooLarge, err)
+	}
+	return err
 }
 
 // Walk passes visit each cache's settings and then its entries, which visit must not
@@ -170,4 +178,24 @@ func (l *Loader) Close() (Loaded, error) {
 		}
 	}
 	return loaded, err
+}
+
+// Restore loads a file into a cluster, and shows each record to seen on its way.
+func Restore(ctx context.Context, to Cluster, file *Reader, seen func(*Record)) (Loaded, error) {
+	l, err := NewLoader(ctx, to)
+	if err != nil {
+		return Loaded{}, err
+	}
+	for err == nil {
+		var r *Record
+		if r, err = file.Next(); err == nil {
+			seen(r)
+			err = l.Add(r)
+		}
+	}
+	if file.Whole() {
+		err = nil
+	}
+	loaded, closing := l.Close()
+	return loaded, cmp.Or(err, closing)
 }

@@ -127,6 +127,9 @@ func NewReader(r io.Reader) (*Reader, error) {
 // Offset returns how many of the file's bytes have been read.
 func (r *Reader) Offset() int64 { return r.offset }
 
+// Whole reports whether Next has reached the end of a whole file.
+func (r *Reader) Whole() bool { return errors.Is(r.err, io.EOF) }
+
 func damaged(offset int64, why string) error {
 	return fmt.Errorf("the backup is damaged at byte %d: %s; use another copy", offset, why)
 }

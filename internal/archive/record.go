@@ -65,7 +65,7 @@ func (r *Record) Check() error {
 		return fmt.Errorf("a cache's name has %d bytes, and must have 1 to %d", len(r.Cache), proto.MaxName)
 	}
 	if s := r.Settings; s != nil {
-		if s.Name != r.Cache || s.MaxBytes <= 0 || s.MaxEntries < 0 {
+		if _, err := s.Policy.MarshalText(); err != nil || s.Name != r.Cache || s.MaxBytes <= 0 || s.MaxEntries < 0 {
 			return fmt.Errorf("the settings of cache %q are not valid", r.Cache)
 		}
 		return nil

@@ -105,7 +105,7 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 		serveMessages(n, h.broker, h.link.Peer(), op, body, reply)
 	case proto.OpReserve:
 		reply.Send(n.ServeReserve(h.link, body), "")
-	case proto.OpKeys, proto.OpDeletePrefix, proto.OpDeleteTag, proto.OpStats, proto.OpSettle, proto.OpCopies:
+	case proto.OpKeys, proto.OpDeletePrefix, proto.OpDeleteTag, proto.OpStats, proto.OpSettle, proto.OpCopies, proto.OpDump, proto.OpLoad:
 		h.later(body, reply, func(body []byte) []byte { return h.serveQuery(op, body) })
 	case proto.OpFollow, proto.OpTransfer, proto.OpPrepare, proto.OpDivergence, proto.OpCommit:
 		// These keep the cluster going, and a peer sends few at a time, so they are never turned away.
@@ -138,6 +138,10 @@ func (h *handler) serveQuery(op proto.Op, body []byte) []byte {
 		return shard.Answer(body, func(q proto.DeletePrefixRequest) proto.DeletePrefixReply { return n.ServeDeleteTag(n.Context(), q) })
 	case proto.OpCopies:
 		return shard.Answer(body, func(q proto.CopiesRequest) proto.CopiesReply { return n.ServeCopies(n.Context(), q) })
+	case proto.OpDump:
+		return n.AnswerDump(body)
+	case proto.OpLoad:
+		return n.ServeLoad(n.Context(), h.link, body)
 	case proto.OpStats:
 		return shard.Answer(body, h.stats)
 	}

@@ -23,6 +23,7 @@ type Node struct {
 	env
 	ranges   []Range
 	integers *codec.Codec[int64]
+	walks    walks
 
 	// catalogMu is held to change the caches or the links, so that every link
 	// hears of every cache before any record of it.
