@@ -25,6 +25,9 @@ func cursorAt(id slot.Range, generation, place uint64) Cursor {
 	return Cursor((uint64(id)<<proto.GenerationBits|generation%(1<<proto.GenerationBits))<<placeBits | place>>(64-placeBits))
 }
 
+// CursorOf returns the start of a range.
+func CursorOf(id slot.Range) Cursor { return cursorAt(id, 0, 0) }
+
 // Page returns the keys that q picks among about q.Limit, and where to go on. A key that
 // is there throughout a walk comes at least once. If own is set, it passes over the
 // ranges of other nodes.

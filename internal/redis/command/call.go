@@ -16,10 +16,17 @@ type Entry struct {
 	Value    string    // of a plain key
 	Root     tree.Root // of any other
 	Deadline int64     // in Unix milliseconds, or zero for none
+
+	// These are known only to a Shallow command.
+	Size      int64
+	Frequency uint8
 }
 
 // Exists reports whether there is such a key.
 func (e Entry) Exists() bool { return e.Kind != kind.Missing }
+
+// FirstDatabase is the name of the cache that is database 0.
+const FirstDatabase = "redis"
 
 // Key names a key of a cache.
 type Key struct{ Cache, Name string }
@@ -27,6 +34,7 @@ type Key struct{ Cache, Name string }
 // Message is a PUBLISH, or an SPUBLISH.
 type Message struct {
 	Sharded       bool
+	Cache         string // the selected one
 	Channel, Text string
 }
 

@@ -19,8 +19,8 @@ const (
 // Draft is a [DB] that loads each key once, and keeps the changes for its owner to commit.
 // With no Load, and ever later times, it is a whole database in memory.
 type Draft struct {
-	Time int64 // in Unix milliseconds
-	Load func(Key) (Entry, error)
+	Time int64                    // in Unix milliseconds
+	Load func(Key) (Entry, error) // an [Error] fails only the command
 
 	Changes  []*Change // one for each key that was touched, in order
 	Messages []Message
@@ -37,7 +37,7 @@ type Change struct {
 	Written  bool   // the content has changed
 	Replaced bool   // and does not come from the old by Patch
 	Patch    []byte // of its tree
-	Retimed  bool
+	Retimed  bool   // the deadline is not that of a key which was there
 	Events   string // with a space between them
 }
 
@@ -78,8 +78,12 @@ func (d *Draft) open(k Key) *Change {
 		ch = &Change{Key: k}
 		if d.spend(perChange + len(k.Name)); d.Load != nil {
 			var err error
-			ch.Entry, err = d.Load(k)
-			d.check(err)
+			if ch.Entry, err = d.Load(k); err != nil {
+				if reply, ok := err.(Error); ok { //nolint:errorlint // it is never wrapped
+					panic(reply)
+				}
+				d.check(err)
+			}
 		}
 		const few = 8
 		if d.Changes = append(d.Changes, ch); len(d.Changes) == few {
@@ -115,9 +119,10 @@ func (d *Draft) Put(k Key, e Entry, event string) {
 			event = "del"
 		}
 		if e = (Entry{}); !ch.Exists() {
-			return
+			event = "" // but it ends a stale value, and voids a load
 		}
 	}
+	ch.Retimed = ch.Retimed || !ch.Exists() || ch.Deadline != e.Deadline
 	if ch.Replaced {
 		d.spend(-len(ch.Value))
 	}
@@ -165,8 +170,8 @@ func (d *Draft) patch(ch *Change, k *kind.Key, event string) {
 		d.Put(ch.Key, Entry{}, "del")
 		return
 	}
-	if k.Replaced {
-		ch.Deadline = 0
+	if k.Replaced || !ch.Exists() {
+		ch.Deadline, ch.Retimed = 0, true
 	}
 	if ch.Replaced = ch.Replaced || k.Replaced || ch.Kind != k.Kind; !ch.Replaced && d.Load != nil {
 		ch.Patch = append(ch.Patch, k.Patch...)

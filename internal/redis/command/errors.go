@@ -15,6 +15,8 @@ const (
 	ErrWrongType  Error = "WRONGTYPE Operation against a key holding the wrong kind of value"
 	ErrNoKey      Error = "ERR no such key"
 	ErrCrossSlot  Error = "CROSSSLOT Keys in request don't hash to the same slot"
+
+	ErrReplyTooLarge Error = "ERR the reply would be over 40 MiB; ask for less, or use a command of the SCAN family"
 )
 
 // Errorf formats an error.
@@ -30,6 +32,13 @@ func Require(ok bool, err Error) {
 	if !ok {
 		panic(err)
 	}
+}
+
+// Succeeds reports whether parse, which may call Require, gets to its end.
+func Succeeds(parse func()) (ok bool) {
+	defer func() { ok = recover() == nil }()
+	parse()
+	return true
 }
 
 // Abort is a failure that is not the command's own: its DB could not go on.

@@ -43,6 +43,8 @@ const (
 	// Scatters says that the keys may lie in any slots, unless the command is part of
 	// a transaction or a script. It is then not atomic.
 	Scatters
+	// Shallow says that Run needs no key's content.
+	Shallow
 )
 
 // Has reports whether any of flags is set.
@@ -57,6 +59,19 @@ type Keys struct {
 
 // OneKey is the place of the key in most commands.
 func OneKey() Keys { return Keys{First: 1, Last: 1, Step: 1} }
+
+func twoKeys() Keys  { return Keys{First: 1, Last: 2, Step: 1} }
+func everyKey() Keys { return Keys{First: 1, Last: -1, Step: 1} }
+
+// inGroup sets the group of commands, and gives one key to those that name none.
+func inGroup(group string, specs []*Spec) []*Spec {
+	for _, s := range specs {
+		if s.Group = group; s.Keys.First == 0 && s.Keys.Find == nil {
+			s.Keys = OneKey()
+		}
+	}
+	return specs
+}
 
 // Of returns the keys among arguments of the right arity. It may share their memory.
 func (k *Keys) Of(args []string) []string {

@@ -13,6 +13,8 @@ type Table struct{ byName map[string]*Spec }
 // NewTable returns a table of the commands on data.
 func NewTable() *Table {
 	t := &Table{byName: map[string]*Spec{}}
+	t.Add(stringCommands()...)
+	t.Add(keyCommands()...)
 	return t
 }
 
