@@ -16,7 +16,7 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 	for i := range edits {
 		ed := &edits[i]
 		old := ed.cache.Store.Get(r.data(), ed.Key.Name)
-		if ed.delta != nil && ed.delta.base != nil && ed.delta.base != old || ed.inherits != nil && ed.inherits != old { // a latch does not stop eviction
+		if ed.delta != nil && ed.delta.base != nil && !ed.delta.base.Same(old) || ed.inherits != nil && !ed.inherits.Same(old) { // a latch does not stop eviction
 			return proto.Retry
 		}
 		if ed.Entry != nil && ed.Entry.Size() > ed.cache.MaxBytes() {

@@ -33,14 +33,15 @@ func (n *Node) Evict(c *Cache, p store.Part, en *store.Entry) bool {
 	r := &n.ranges[p.Range()]
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if c.Store.Get(p, en.Key()) != en {
+	current := c.Store.Get(p, en.Key())
+	if !current.Same(en) {
 		return false
 	}
 	if p.IsNear() {
 		c.Store.Remove(p, en.Key())
 		return true
 	}
-	return r.evict(c, en)
+	return r.evict(c, current)
 }
 
 // evict removes an entry, unless the log is standing still for a transfer.

@@ -22,10 +22,11 @@ func setMarks(en *store.Entry, m lease.Marks) { en.SetMarks(uint16(m)) }
 func (r *Range) grant(c *Cache, en *store.Entry, to *Link, now clock.Time) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if to.drained.Load() || c.Store.Get(r.data(), en.Key()) != en || !to.Conn.Leasable() || !r.leasable(c, en) {
+	current := c.Store.Get(r.data(), en.Key())
+	if to.drained.Load() || !current.Same(en) || !to.Conn.Leasable() || !r.leasable(c, current) {
 		return false
 	}
-	setMarks(en, r.grantor.Grant(marksOf(en), to.mask, now))
+	setMarks(current, r.grantor.Grant(marksOf(current), to.mask, now))
 	return true
 }
 
@@ -75,12 +76,12 @@ func (r *Range) joinRevocation(c *Cache, key string, pushable bool) *pendingRevo
 	const maxShared = 16 // that other writes can find
 	en := c.Store.Get(r.data(), key)
 	for _, v := range r.revocations {
-		if v.entry == en {
+		if v.cache == c && v.entry.Same(en) {
 			v.writers++
 			return v
 		}
 	}
-	v := &pendingRevocation{revocation: revocation{env: r.env, mu: &r.mu}, cache: c, entry: en, writers: 1}
+	v := &pendingRevocation{revocation: revocation{env: r.env, mu: &r.mu}, cache: c, entry: en, generation: r.own.Generation(), writers: 1}
 	if en != nil && len(r.revocations) < maxShared {
 		r.revocations = append(r.revocations, v)
 	} else {
@@ -92,6 +93,17 @@ func (r *Range) joinRevocation(c *Cache, key string, pushable bool) *pendingRevo
 		v.send(marksOf(en).Holders()&r.grantor.Any(), proto.OpRevoke, proto.Revoke{Key: c.Key(key), WillPush: pushable}.Append(v.message[:0]))
 	}
 	return v
+}
+
+// revokedBy returns v's entry, wherever the store has moved it. After a change of
+// role an equal entry may be another, with leases of its own.
+func (r *Range) revokedBy(v *pendingRevocation) *store.Entry {
+	if v.entry != nil && v.generation == r.own.Generation() {
+		if en := v.cache.Store.Get(r.data(), v.entry.Key()); en.Same(v.entry) {
+			return en
+		}
+	}
+	return v.entry
 }
 
 // leaveRevocation takes the lock. The last writer pushes the key's new value to
@@ -110,9 +122,9 @@ func (r *Range) leaveRevocation(v *pendingRevocation) {
 	}
 	// If every writer gave up, the entry is still current. It may be leased again,
 	// unless a revocation that cannot be found may be counting on its mark.
-	if v.entry != nil && r.unshared == 0 && marksOf(v.entry)&lease.Revoking != 0 &&
-		!slices.ContainsFunc(r.revocations, func(other *pendingRevocation) bool { return other.entry == v.entry }) {
-		setMarks(v.entry, marksOf(v.entry)&^lease.Revoking)
+	if en := r.revokedBy(v); en != nil && r.unshared == 0 && marksOf(en)&lease.Revoking != 0 &&
+		!slices.ContainsFunc(r.revocations, func(other *pendingRevocation) bool { return other.entry.Same(en) }) {
+		setMarks(en, marksOf(en)&^lease.Revoking)
 	}
 	if len(v.state.Refills()) == 0 {
 		return

@@ -176,7 +176,7 @@ func (r *Range) applyRecord(from *Link, rec *proto.Record, patient bool, now clo
 		ed := edit{Change: *ch, cache: r.env.Cache(ch.Key.Cache)}
 		if ch.Entry != nil && ch.Entry.IsTree() {
 			old := ed.cache.Store.Get(r.data(), ch.Key.Name)
-			if ed.Entry = patched(old, ch.Entry, rec.Offset); ed.Entry == old && old != nil {
+			if ed.Entry = patched(old, ch.Entry, rec.Offset); old != nil && old.Same(ed.Entry) {
 				continue
 			}
 			if ed.Entry == nil {

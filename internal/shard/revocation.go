@@ -131,8 +131,9 @@ func (e *env) revoke(ctx context.Context, deadline clock.Time, holders lease.Mas
 // asked for it. Its mu is the range's lock.
 type pendingRevocation struct {
 	revocation
-	cache   *Cache
-	entry   *store.Entry // nil if it had gone before the first writer came
-	writers int
-	message [96]byte // room to encode the usual revocation or push
+	cache      *Cache
+	entry      *store.Entry // nil if it had gone before the first writer came
+	generation uint64       // of the range
+	writers    int
+	message    [96]byte // room to encode the usual revocation or push
 }

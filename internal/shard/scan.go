@@ -143,7 +143,7 @@ func (s *snapshot) step(r *Range, take func(rec proto.Record, size int64) bool) 
 		en := cmp.Or(s.tree, s.entries[n])
 		if !justScanned && s.tree == nil {
 			// The log has a value that has been replaced since, but only a collection's changes.
-			if en = c.Store.Get(r.data(), en.Key()); en != s.entries[n] && (en == nil || !en.IsTree()) {
+			if en = c.Store.Get(r.data(), en.Key()); !en.Same(s.entries[n]) && (en == nil || !en.IsTree()) {
 				continue
 			}
 		}

@@ -103,7 +103,7 @@ func (n *Node) applyWaiting(ctx context.Context, deadline clock.Time, r *Range, 
 // whether w needs no further wait.
 func (n *Node) afterRevocation(r *Range, w *Write, v *pendingRevocation, inTime bool) bool {
 	if w.Result.Status = proto.Retry; inTime {
-		w.revoked = v.entry
+		w.revoked = v
 		n.tryApply(r, w, false)
 	}
 	w.revoked, w.awaitsHolders = nil, false

@@ -23,10 +23,10 @@ type Write struct {
 	// Parking, unless nil, counts the write while Apply waits for a latch or a peer.
 	Parking Parking
 
-	ifTagged      *string      // a Remove spares an entry that lacks this tag
-	delayed       bool         // it has waited here, so a repeat may have overtaken it
-	awaitsHolders bool         // only leases stand in its way, and it needs no latch to revoke them
-	revoked       *store.Entry // whose holders have all given it up, while the write is in that revocation
+	ifTagged      *string            // a Remove spares an entry that lacks this tag
+	delayed       bool               // it has waited here, so a repeat may have overtaken it
+	awaitsHolders bool               // only leases stand in its way, and it needs no latch to revoke them
+	revoked       *pendingRevocation // which every holder has answered, while the write is in it
 	ack           ack
 	edits         [1]edit
 }
@@ -101,8 +101,8 @@ func (n *Node) apply(r *Range, w *Write, hasLatch bool, now clock.Time) proto.St
 			return w.applied()
 		}
 	}
-	if w.revoked != nil {
-		setMarks(w.revoked, lease.Revoking)
+	if w.revoked != nil && w.revoked.entry != nil {
+		setMarks(r.revokedBy(w.revoked), lease.Revoking)
 	}
 	if !w.Plain() {
 		if st := n.evaluate(r, w, now); st != proto.OK {

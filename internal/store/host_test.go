@@ -48,7 +48,7 @@ func newHost(l Limits) *testHost {
 func (h *testHost) Evict(p Part, e *Entry) bool {
 	h.locks[p.Range()].Lock()
 	defer h.locks[p.Range()].Unlock()
-	if h.Get(p, e.Key()) != e || h.busy != nil && h.busy(e) {
+	if !e.Same(h.Get(p, e.Key())) || h.busy != nil && h.busy(e) {
 		return false
 	}
 	h.Remove(p, e.Key())

@@ -4,8 +4,10 @@ import (
 	"hash/maphash"
 	"math/bits"
 	"sync/atomic"
+	"unsafe"
 
 	"github.com/shoalcache/shoal/internal/eviction"
+	"github.com/shoalcache/shoal/internal/prefetch"
 )
 
 // mergeAt is the most entries that two segments may hold to become one.
@@ -44,7 +46,7 @@ func (s *Store) roomFor(p Part, t *table, g *segment, hash uint64) *segment {
 		s.roots[p].Store(g)
 		s.filled.set(p, true)
 	case !g.crowded():
-	case len(g.groups) < maxGroups:
+	case g.width < maxGroups:
 		g = s.rebuild(p, hash, g.depth, g)
 	default:
 		return s.roomFor(p, t, s.split(p, t, g, hash), hash)
@@ -72,23 +74,15 @@ func (s *Store) compact(p Part, t *table, g *segment, hash uint64) {
 	case g.depth == 0 && g.count == 0:
 		s.filled.set(p, false)
 		s.roots[p].Store(nil)
-	case g.sparse():
+	case g.sparse() || g.slack < 0:
 		s.rebuild(p, hash, g.depth, g)
 	}
 }
 
 // rebuild replaces segments with one of the right size.
 func (s *Store) rebuild(p Part, hash uint64, depth uint8, from ...*segment) *segment {
-	n := 0
-	for _, old := range from {
-		n += int(old.count)
-	}
-	g := newSegment(depth, n)
-	for _, old := range from {
-		for _, e := range old.all() {
-			g.insert(s.hash(e.Key()), e)
-		}
-	}
+	var buf [maxGroups * groupSlots]item
+	g := s.build(depth, s.gather(buf[:0], from...))
 	s.install(p, hash, g)
 	return g
 }
@@ -102,25 +96,53 @@ func (s *Store) split(p Part, t *table, g *segment, hash uint64) *segment {
 		t.deepest += 2
 	}
 	bit := uint64(1) << (63 - g.depth)
-	var hashes [maxGroups][groupSlots]uint64
-	ours := 0
-	for at, e := range g.all() {
-		h := s.hash(e.Key())
-		if hashes[at.group][at.slot] = h; (h^hash)&bit == 0 {
+	var buf [maxGroups * groupSlots]item
+	items, ours := s.gather(buf[:0], g), 0
+	for i, it := range items {
+		if (it.hash^hash)&bit == 0 {
+			items[i], items[ours] = items[ours], it
 			ours++
 		}
 	}
-	this, other := newSegment(g.depth+1, ours), newSegment(g.depth+1, int(g.count)-ours)
-	for at, e := range g.all() {
-		if h := hashes[at.group][at.slot]; (h^hash)&bit == 0 {
-			this.insert(h, e)
-		} else {
-			other.insert(h, e)
-		}
-	}
+	this, other := s.build(g.depth+1, items[:ours]), s.build(g.depth+1, items[ours:])
 	s.install(p, hash, this)
 	s.install(p, hash^bit, other)
 	return this
+}
+
+// gather appends the entries of some segments to items.
+func (s *Store) gather(items []item, from ...*segment) []item {
+	for _, g := range from {
+		for _, e := range g.all() {
+			prefetch.Bytes(unsafe.Pointer(e), 128)
+			items = append(items, item{entry: e})
+		}
+	}
+	for i := range items {
+		items[i].hash = s.hash(items[i].entry.Key())
+	}
+	return items
+}
+
+// build returns a segment of items. It packs them if that is worth a slower search
+// for those that stay loose.
+func (s *Store) build(depth uint8, items []item) *segment {
+	small := 0
+	for _, it := range items {
+		if it.entry.packable() {
+			small++
+		}
+	}
+	if small >= max(minPacked, len(items)/2) {
+		return pack(depth, items)
+	}
+	g := newSegment(depth, len(items))
+	spare := g.spare
+	for _, it := range items {
+		g.insert(it.hash, it.entry.unpacked())
+	}
+	g.spare = spare
+	return g
 }
 
 // install makes g the segment for every hash that starts as hash does.
@@ -186,17 +208,16 @@ func (s *Store) Scan(p Part, cursor uint64, limit int, fn func(*Entry)) (next ui
 func (s *Store) visit(g *segment, first, last uint64, fn func(*Entry)) (n int) {
 	i := g.home(first)
 	homes := g.home(last) - i
-	for step := range g.groups {
-		grp := &g.groups[i]
-		for j := range grp.slots {
-			if e := grp.slots[j].Load(); e != nil {
+	for step := range int(g.width) {
+		for j := range groupSlots {
+			if e := g.entry(i, j); e != nil {
 				if h := s.hash(e.Key()); first <= h && h <= last {
 					fn(e)
 					n++
 				}
 			}
 		}
-		if step >= homes && grp.control.Load()>>passedShift == 0 {
+		if step >= homes && g.control(i).Load()>>passedShift == 0 {
 			break
 		}
 		i = g.next(i)

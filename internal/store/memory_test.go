@@ -33,7 +33,7 @@ func TestAnEmptyStoreIsSmall(t *testing.T) {
 }
 
 // A range holds about as many entries here as in a cache of a million.
-func TestAnEntryTakesAtMost185BytesAndGivesThemBack(t *testing.T) {
+func TestAnEntryTakesAtMostItsChargeAndGivesThemBack(t *testing.T) {
 	const ranges = 32
 	const n = ranges * 977
 	for how, drop := range map[string]func(*testHost){

@@ -52,13 +52,14 @@ func checkAgainstMap(t *testing.T, seed uint64) {
 				size = r.IntN(len(padding))
 			}
 			e := NewEntry(at.key, padding[:size], a, r.IntN(4) == 0)
+			e.SetVersion(uint64(step))
 			if err := h.put(at.part, e); err == nil {
 				model[at] = e
 			} else if !at.part.IsNear() && h.attainable(Need(model[at], e)) {
 				t.Fatalf("seed %d, step %d: %v", seed, step, err)
 			}
 		case op < 2900:
-			require.True(t, model[at] == h.remove(at.part, at.key))
+			require.True(t, model[at].Same(h.remove(at.part, at.key)))
 			delete(model, at)
 		case op < 3980:
 			if e := model[at]; e != nil {
@@ -82,12 +83,12 @@ func checkAgainstMap(t *testing.T, seed uint64) {
 			h.Configure(limits)
 		}
 		u := h.Usage()
-		if h.Get(at.part, at.key) != model[at] || u.Entries != len(model) || u.Entries > u.MaxEntries || h.taken.bytes.Load() > u.MaxBytes {
+		if !model[at].Same(h.Get(at.part, at.key)) || u.Entries != len(model) || u.Entries > u.MaxEntries || h.taken.bytes.Load() > u.MaxBytes {
 			t.Fatalf("seed %d, step %d, %v: the map has %d entries, the store %+v", seed, step, at, len(model), u)
 		}
 	}
 	for at, e := range model {
-		require.True(t, e == h.Get(at.part, at.key))
+		require.True(t, e.Same(h.Get(at.part, at.key)))
 	}
 	h.audit(t)
 }
@@ -138,7 +139,7 @@ func TestIndexGrowsAndShrinksInBoundedSegments(t *testing.T) {
 	root := h.roots[p].Load()
 	require.GreaterOrEqual(t, len(root.children), n/(maxGroups*groupSlots))
 	for i := range root.children {
-		require.LessOrEqual(t, len(root.children[i].Load().groups), maxGroups)
+		require.LessOrEqual(t, int(root.children[i].Load().width), maxGroups)
 	}
 
 	for i := 3; i < n; i++ {
@@ -146,6 +147,6 @@ func TestIndexGrowsAndShrinksInBoundedSegments(t *testing.T) {
 	}
 	require.Equal(t, 3, h.count("{a}", n))
 	require.Nil(t, h.roots[p].Load().children)
-	require.LessOrEqual(t, len(h.roots[p].Load().groups), 2)
+	require.LessOrEqual(t, int(h.roots[p].Load().width), 2)
 	h.audit(t)
 }

@@ -17,38 +17,36 @@ const (
 
 // Prefetch starts to fetch key's place in the index. It takes no lock.
 func (s *Store) Prefetch(p Part, key string, intent Intent) {
-	if grp, _ := s.home(p, key); grp != nil && intent == ToReplace {
-		prefetch.ToWrite(grp)
-	} else if grp != nil {
-		prefetch.Struct(grp)
+	hash := s.hash(key)
+	switch g := s.leaf(p, hash); {
+	case g == nil:
+	case intent == ToReplace:
+		prefetch.ToWrite(g.control(g.home(hash)))
+	case g.groups == nil:
+		prefetch.Struct(&g.rows[g.home(hash)])
+	default:
+		prefetch.Struct(&g.groups[g.home(hash)])
 	}
 }
 
 // PrefetchEntry starts to fetch key's entry, a while after [Store.Prefetch].
 func (s *Store) PrefetchEntry(p Part, key string, intent Intent) {
-	grp, hash := s.home(p, key)
-	if grp == nil {
+	hash := s.hash(key)
+	g := s.leaf(p, hash)
+	if g == nil {
 		return
 	}
-	m := matches(grp.control.Load(), tagOf(hash))
+	i := g.home(hash)
+	m := matches(g.control(i).Load(), tagOf(hash))
 	if m == 0 {
 		return
 	}
-	if e := grp.slots[firstSlot(m)].Load(); e != nil && intent == ToReplace {
-		prefetch.ToWrite(&e.word)
+	if e := g.entry(i, firstSlot(m)); e != nil && intent == ToReplace {
+		prefetch.ToWrite(e)
 		prefetch.Bytes(unsafe.Pointer(e), 64)
 	} else {
 		prefetch.Bytes(unsafe.Pointer(e), 128)
 	}
-}
-
-// home returns the group in which a search for key starts, or nil.
-func (s *Store) home(p Part, key string) (*group, uint64) {
-	hash := s.hash(key)
-	if g := s.leaf(p, hash); g != nil {
-		return &g.groups[g.home(hash)], hash
-	}
-	return nil, 0
 }
 
 // PrefetchAccounts starts to fetch what a write to p must update.

@@ -50,7 +50,7 @@ func (s *Store) reap(thorough bool) (freed Room) {
 	for ends := 0; ends < 2 && (now >= s.soonest.get() || r.passing.Load()); {
 		gone, ended := s.findGone(now, buf[:0])
 		for _, f := range gone {
-			if s.host.Evict(f.part, f.entry) || s.Get(f.part, f.entry.Key()) != f.entry {
+			if s.host.Evict(f.part, f.entry) || !f.entry.Same(s.Get(f.part, f.entry.Key())) {
 				freed = freed.Plus(f.entry.room())
 			} else {
 				s.soonest.lower(now)

@@ -42,9 +42,9 @@ func (s *Store) sample(h *hand, roles role, buf []eviction.Sample) (n int) {
 		g := s.leaf(part, h.hash)
 		timedOnly := isVolatile(p) && !part.IsNear()
 		if g != nil && (!timedOnly || g.timed.Load() > 0) {
-			for ; h.at.group < len(g.groups); h.at = (position{group: h.at.group + 1}) {
-				for slots := &g.groups[h.at.group].slots; h.at.slot < groupSlots; h.at.slot++ {
-					e := slots[h.at.slot].Load()
+			for ; h.at.group < int(g.width); h.at = (position{group: h.at.group + 1}) {
+				for ; h.at.slot < groupSlots; h.at.slot++ {
+					e := g.entry(h.at.group, h.at.slot)
 					if e == nil || timedOnly && e.Deadline() == 0 {
 						continue
 					}

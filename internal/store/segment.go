@@ -48,32 +48,77 @@ func firstSlot(set uint64) int { return bits.TrailingZeros64(set) / 8 }
 //
 // The root of a large table is a segment with no groups, only children, which
 // are indexed by the first depth bits of the hash (extendible hashing).
+//
+// A segment has groups, which point at loose entries, or else is packed: see chunk.go.
 type segment struct {
-	groups   []group
+	// A search of groups reads only the first cache line.
 	children []atomic.Pointer[segment]
+	groups   []group
+	soonest  earliest // no entry is gone before then
 	depth    uint8
-	count    int16        // only the writer reads it
-	timed    atomic.Int32 // entries with a deadline
-	soonest  earliest     // no entry is gone before then
+	width    uint8 // the number of groups or rows
+	count    int16 // only the writer reads it, and spare
+	spare    int16 // writes left until it is due to be packed anew
+
+	rows  []row
+	refs  []atomic.Pointer[Entry]
+	timed atomic.Int32 // entries with a deadline
+	slack int32        // dead bytes left until it is due to be packed anew
 }
 
-// newSegment returns a segment that is a little over half full with n entries.
+// item is an entry on its way into a new segment.
+type item struct {
+	hash  uint64
+	entry *Entry
+}
+
+// newSegment returns a segment of groups that is a little over half full with n entries.
 func newSegment(depth uint8, n int) *segment {
 	const groupSize, allocHeader = 64, 8
 	groups := min(n/4+1, maxGroups)
 	if groups > 8 { // use all of the allocation
 		groups = int(allocSize(groups*groupSize+allocHeader)-allocHeader) / groupSize
 	}
-	g := &segment{groups: make([]group, groups), depth: depth}
+	g := &segment{groups: make([]group, groups), depth: depth, width: uint8(groups), spare: int16(max(n/2, minPacked/4))}
 	g.soonest.set(clock.Never)
 	return g
 }
 
 // crowded reports whether four slots in five are taken.
-func (g *segment) crowded() bool { return int(g.count)*5 >= len(g.groups)*groupSlots*4 }
+func (g *segment) crowded() bool { return int(g.count)*5 >= int(g.width)*groupSlots*4 }
 
 // sparse reports whether a segment made afresh would be much smaller.
-func (g *segment) sparse() bool { return int(g.count)+2 < len(g.groups)*2 }
+func (g *segment) sparse() bool { return int(g.count)+2 < int(g.width)*2 }
+
+// worn reports whether g must be made afresh before the next write.
+func (g *segment) worn() bool { return g.spare <= 0 || g.slack < 0 }
+
+// control returns the control word of group i.
+func (g *segment) control(i int) *atomic.Uint64 {
+	if g.groups == nil {
+		return &g.rows[i].control
+	}
+	return &g.groups[i].control
+}
+
+// entry returns what a slot holds, or nil.
+func (g *segment) entry(i, slot int) *Entry {
+	if g.groups == nil {
+		return g.resolve(g.rows[i].load(slot))
+	}
+	return g.groups[i].slots[slot].Load()
+}
+
+// set makes a slot hold a loose entry, or nil.
+func (g *segment) set(at position, e *Entry) {
+	if g.groups == nil {
+		g.setInRow(at, e)
+		return
+	}
+	if g.groups[at.group].slots[at.slot].Store(e); g.count >= minPacked && e != nil && e.packable() {
+		g.spare--
+	}
+}
 
 // leaf returns the segment under root g that holds hash.
 func (g *segment) leaf(hash uint64) *segment {
@@ -88,11 +133,11 @@ func (g *segment) leaf(hash uint64) *segment {
 func (g *segment) after(hash uint64) uint64 { return (hash | ^uint64(0)>>g.depth) + 1 }
 
 func (g *segment) home(hash uint64) int {
-	return int(hash << (g.depth & 63) >> 32 * uint64(len(g.groups)) >> 32)
+	return int(hash << (g.depth & 63) >> 32 * uint64(g.width) >> 32)
 }
 
 func (g *segment) next(i int) int {
-	if i++; i < len(g.groups) {
+	if i++; i < int(g.width) {
 		return i
 	}
 	return 0
@@ -102,12 +147,15 @@ func (g *segment) next(i int) int {
 type position struct{ group, slot int }
 
 func (g *segment) find(hash uint64, key string) (*Entry, position) {
+	if g.groups == nil {
+		return g.findInRows(hash, key)
+	}
 	i, tag := g.home(hash), tagOf(hash)
 	for range g.groups {
 		grp := &g.groups[i]
 		control := grp.control.Load()
 		for m := matches(control, tag); m != 0; m &= m - 1 {
-			if e := grp.slots[firstSlot(m)].Load(); e != nil && e.Key() == key {
+			if e := grp.slots[firstSlot(m)].Load(); e != nil && e.loose().key() == key {
 				return e, position{i, firstSlot(m)}
 			}
 		}
@@ -122,11 +170,10 @@ func (g *segment) find(hash uint64, key string) (*Entry, position) {
 // findFunc returns the first entry that may have the hash and satisfies is.
 func (g *segment) findFunc(hash uint64, is func(*Entry) bool) *Entry {
 	i, tag := g.home(hash), tagOf(hash)
-	for range g.groups {
-		grp := &g.groups[i]
-		control := grp.control.Load()
+	for range g.width {
+		control := g.control(i).Load()
 		for m := matches(control, tag); m != 0; m &= m - 1 {
-			if e := grp.slots[firstSlot(m)].Load(); e != nil && is(e) {
+			if e := g.entry(i, firstSlot(m)); e != nil && is(e) {
 				return e
 			}
 		}
@@ -143,22 +190,24 @@ func (g *segment) findFunc(hash uint64, is func(*Entry) bool) *Entry {
 // Here and in remove, it is the slot's pointer that makes the change: it is set
 // last and cleared first. Otherwise a reader with an old control word could find
 // an entry that a later reader would miss.
-func (g *segment) insert(hash uint64, e *Entry) {
+func (g *segment) insert(hash uint64, e *Entry) { g.set(g.claim(hash, e), e) }
+
+// claim counts e, and returns a free slot that now has its tag.
+func (g *segment) claim(hash uint64, e *Entry) position {
 	g.count++
 	if e.Deadline() != 0 {
 		g.timed.Add(1)
 		g.soonest.lower(e.end())
 	}
 	for i := g.home(hash); ; i = g.next(i) {
-		grp := &g.groups[i]
-		control := grp.control.Load()
+		word := g.control(i)
+		control := word.Load()
 		if free := ^control & highBits; free != 0 {
-			grp.control.Store(control | tagOf(hash)<<(8*firstSlot(free)))
-			grp.slots[firstSlot(free)].Store(e)
-			return
+			word.Store(control | tagOf(hash)<<(8*firstSlot(free)))
+			return position{i, firstSlot(free)}
 		}
 		if control>>passedShift < maxPassed {
-			grp.control.Store(control + 1<<passedShift)
+			word.Store(control + 1<<passedShift)
 		}
 	}
 }
@@ -171,16 +220,15 @@ func (g *segment) replace(at position, old, e *Entry) {
 		g.timed.Add(-1)
 	}
 	g.soonest.lower(e.end())
-	g.groups[at.group].slots[at.slot].Store(e)
+	g.set(at, e)
 }
 
 func (g *segment) remove(hash uint64, at position, e *Entry) {
-	grp := &g.groups[at.group]
-	grp.slots[at.slot].Store(nil)
-	grp.control.Store(grp.control.Load() &^ (0xff << (8 * at.slot)))
+	g.set(at, nil)
+	g.control(at.group).And(^(0xff << (8 * at.slot)))
 	for i := g.home(hash); i != at.group; i = g.next(i) {
-		if control := g.groups[i].control.Load(); control>>passedShift < maxPassed {
-			g.groups[i].control.Store(control - 1<<passedShift)
+		if control := g.control(i).Load(); control>>passedShift < maxPassed {
+			g.control(i).Store(control - 1<<passedShift)
 		}
 	}
 	g.count--
@@ -192,9 +240,9 @@ func (g *segment) remove(hash uint64, at position, e *Entry) {
 // all yields the segment's entries. It needs no lock.
 func (g *segment) all() iter.Seq2[position, *Entry] {
 	return func(yield func(position, *Entry) bool) {
-		for i := range g.groups {
+		for i := range int(g.width) {
 			for j := range groupSlots {
-				if e := g.groups[i].slots[j].Load(); e != nil && !yield(position{i, j}, e) {
+				if e := g.entry(i, j); e != nil && !yield(position{i, j}, e) {
 					return
 				}
 			}

@@ -152,13 +152,16 @@ func (s *Store) Bytes(p Part) int64 {
 
 // Put stores e and returns the entry that it replaces, whose heat it inherits.
 // It takes Need(old, e) out of *from, which must cover that, and frees whatever
-// old took beyond e. The caller holds the range's lock.
+// old took beyond e, which must be new. The caller holds the range's lock.
 func (s *Store) Put(p Part, e *Entry, from *Room) (old *Entry) {
 	t, key := s.table(p), e.Key()
 	hash := s.hash(key)
 	g := s.leaf(p, hash)
 	var at position
 	if g != nil {
+		if g.worn() {
+			g = s.rebuild(p, hash, g.depth, g)
+		}
 		if old, at = g.find(hash, key); old == e {
 			return old
 		}

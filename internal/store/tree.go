@@ -15,7 +15,7 @@ import (
 // NewTree returns the entry of a collection.
 func NewTree(key string, k kind.Kind, root tree.Root, a Attrs) *Entry {
 	e := NewEntry(key, string([]byte{byte(k)}), a, true)
-	if e.shape, e.box().decoded = e.shape|isTree, root.Pointer(); len(key) != boxKeyLen {
+	if e.box().shape, e.box().decoded = e.box().shape|isTree, root.Pointer(); len(key) != boxKeyLen {
 		*e.kindInBox() = k
 	}
 	return e
@@ -24,13 +24,13 @@ func NewTree(key string, k kind.Kind, root tree.Root, a Attrs) *Entry {
 // WithRoot returns a new entry like e, a collection's, but for its tree.
 func (e *Entry) WithRoot(root tree.Root) *Entry {
 	b := &box{body: e.box().body, decoded: root.Pointer()}
-	b.deadline, b.shape, b.keyMarks = int64(e.Deadline()), e.shape, uint32(e.keyLen())
-	copy(unsafe.Slice(&b.text[0], boxKeyLen), unsafe.Slice(&e.text[0], boxKeyLen))
+	b.deadline, b.shape, b.keyMarks = int64(e.Deadline()), e.box().shape, uint32(e.keyLen())
+	copy(unsafe.Slice(&b.text[0], boxKeyLen), unsafe.Slice(&e.box().text[0], boxKeyLen))
 	return &b.Entry
 }
 
 // IsTree reports whether e holds a collection, or a change to one.
-func (e *Entry) IsTree() bool { return e.shape&isTree != 0 }
+func (e *Entry) IsTree() bool { return e.has(isTree) }
 
 // Kind returns what e holds.
 func (e *Entry) Kind() kind.Kind {
@@ -46,12 +46,12 @@ func (e *Entry) Kind() kind.Kind {
 // kindInBox is where a collection repeats its kind, unless its key takes that byte,
 // so that a request need not touch the body.
 func (e *Entry) kindInBox() *kind.Kind {
-	return (*kind.Kind)(unsafe.Add(unsafe.Pointer(&e.text), boxKeyLen-1))
+	return (*kind.Kind)(unsafe.Add(unsafe.Pointer(&e.box().text), boxKeyLen-1))
 }
 
 // Root returns a collection's tree, or the empty one for any other entry.
 func (e *Entry) Root() tree.Root {
-	if e.shape&(isTree|isBoxed) != isTree|isBoxed {
+	if e.packed() || e.loose().shape&(isTree|isBoxed) != isTree|isBoxed {
 		return tree.Root{}
 	}
 	return tree.FromPointer(e.box().decoded)
@@ -93,6 +93,6 @@ func ParseDelta(encoded string) (d Delta, ok bool) {
 // the collection has after it.
 func NewDelta(key, encoded string, a Attrs) *Entry {
 	e := NewEntry(key, encoded, a, false)
-	e.shape |= isTree
+	e.loose().shape |= isTree
 	return e
 }

@@ -55,6 +55,20 @@ func TestShardAndControlDoNoIO(t *testing.T) {
 	}
 }
 
+// The store moves entries, but only in large caches, so other tests would not show the fault.
+func TestEntriesAreNotComparedByAddress(t *testing.T) {
+	for _, name := range []string{"shard", "engine"} {
+		p := load(t, name)
+		isEntry := func(x ast.Expr) bool {
+			return !p.info.Types[x].IsNil() && p.info.TypeOf(x).String() == "*"+module+"internal/store.Entry"
+		}
+		p.forbidSyntax(t, "compares entries by address: use Entry.Same", func(n ast.Node) bool {
+			b, ok := n.(*ast.BinaryExpr)
+			return ok && isEntry(b.X) && isEntry(b.Y)
+		})
+	}
+}
+
 func TestLockAndRatelimitDoNotImportTheEngine(t *testing.T) {
 	for _, dir := range []string{"lock", "ratelimit"} {
 		forbidImports(t, dir, module+"internal/engine")
