@@ -231,7 +231,7 @@ func translate(code datatype.Error) error {
 		f.is = shoal.ErrTooLarge
 	case datatype.ErrOverflow:
 		f.is = shoal.ErrOverflow
-	case datatype.ErrNoKey, datatype.ErrNoElement, datatype.ErrNoGroup:
+	case datatype.ErrNoKey, datatype.ErrNoElement, datatype.ErrNoGroup, datatype.ErrStreamGone, datatype.ErrGroupGone:
 		f.is = shoal.ErrNotFound
 	case datatype.ErrDamaged, datatype.ErrNotInteger, datatype.ErrNotFloat, datatype.ErrNotHyperLogLog, datatype.ErrBadHyperLogLog:
 		f.is = shoal.ErrDecode

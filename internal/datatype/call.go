@@ -40,6 +40,7 @@ type edit struct {
 	index    int
 	kind     kind.Kind
 	replaced bool
+	besides  bool
 }
 
 // Apply is the [kind.Func] of all the operations.
@@ -87,7 +88,7 @@ func (e *edit) commit(key *kind.Key) {
 	}
 	if e.Changed() && (e.kind != kind.Missing || key.Kind != kind.Missing) {
 		key.Root, key.Patch = e.Commit()
-		key.Kind, key.Value, key.Replaced = e.kind, "", e.replaced
+		key.Kind, key.Value, key.Replaced, key.Besides = e.kind, "", e.replaced, e.besides
 	}
 }
 
@@ -100,6 +101,10 @@ func (c *call) read(i int, k kind.Kind) tree.Root {
 	c.convert(i, k, &e)
 	return e.View()
 }
+
+// displaced reports whether key i has come to hold another kind than k while the request
+// waited. As in Redis, that is no reason to stop waiting.
+func (c *call) displaced(i int, k kind.Kind) bool { return c.env.Woken && c.keys[i].Kind != k }
 
 // edit opens key i for change. It must be missing, or of kind k.
 func (c *call) edit(i int, k kind.Kind) *edit {
@@ -224,11 +229,15 @@ const pageBytes = 256 << 10
 // page takes a count, and writes an array of what each makes of up to that many of
 // r's items from up to to. It returns the index at which it stopped.
 func (c *call) page(r tree.Root, from, to int, each func(tree.Item)) int {
-	to = min(to, from+max(c.args.Int(), 1))
+	return c.pageOf(r, from, min(to, from+max(c.args.Int(), 1)), pageBytes, each)
+}
+
+// pageOf is page with no count, which ends after about so many bytes.
+func (c *call) pageOf(r tree.Root, from, to, bytes int, each func(tree.Item)) int {
 	c.out.array(func() {
 		size := 0
 		for it := range r.Ascend(from, to) {
-			if size += len(it.Key) + len(it.Value); size > pageBytes && c.out.values > 0 {
+			if size += len(it.Key) + len(it.Value); size > bytes && c.out.values > 0 {
 				break
 			}
 			each(it)

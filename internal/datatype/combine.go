@@ -89,13 +89,13 @@ func nextOfDifference(inputs []Input, _ Aggregate, member string, after bool) (S
 }
 
 func (a Aggregate) of(x, y float64) float64 {
-	switch a {
-	case Min:
-		return min(x, y)
-	case Max:
-		return max(x, y)
+	switch {
+	case a == Sum:
+		return zeroForNaN(x + y)
+	case a == Min && y < x, a == Max && y > x:
+		return y
 	}
-	return zeroForNaN(x + y)
+	return x
 }
 
 // zeroForNaN is Redis's answer to infinities that cancel in a combination.
@@ -108,12 +108,13 @@ func zeroForNaN(x float64) float64 {
 
 // treeInput is an Input on this node.
 type treeInput struct {
-	root   tree.Root
-	prefix string // "" for a set
-	weight float64
-	len    int
-	index  int // of head
-	head   Scored
+	root    tree.Root
+	prefix  string // "" for a set
+	weight  float64
+	keepNaN bool // Redis leaves it to the aggregate, for all but the first of an intersection
+	len     int
+	index   int // of head
+	head    Scored
 }
 
 func (in *treeInput) Seek(member string, after bool) (Scored, bool) {
@@ -135,7 +136,9 @@ func (in *treeInput) moveTo(index int) {
 		in.head = Scored{it.Key, in.weight}
 	} else {
 		in.head = scoredOf(it)
-		in.head.Score = zeroForNaN(in.head.Score * in.weight)
+		if in.head.Score *= in.weight; !in.keepNaN {
+			in.head.Score = zeroForNaN(in.head.Score)
+		}
 	}
 }
 
@@ -175,6 +178,9 @@ func (c *call) recipe(first int) iter.Seq[Scored] {
 	}
 	if how != Difference { // Redis adds from the smallest up, and a sum depends on its order
 		slices.SortStableFunc(inputs, func(a, b Input) int { return cmp.Compare(a.(*treeInput).len, b.(*treeInput).len) })
+	}
+	for _, in := range inputs[1:] {
+		in.(*treeInput).keepNaN = how == Intersection
 	}
 	return Combine(how, aggregate, inputs)
 }

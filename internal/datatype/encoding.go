@@ -28,8 +28,11 @@ const (
 type Builder []byte
 
 // New starts a request.
-func New(op Op) Builder {
-	b := append(make(Builder, 0, 64), 0, byte(op))
+func New(op Op) Builder { return NewIn(make([]byte, 0, 64), op) }
+
+// NewIn is New for a caller that has room for the request.
+func NewIn(room []byte, op Op) Builder {
+	b := append(room[:0], 0, byte(op))
 	if operations[op].writes {
 		b[0] = kind.FlagWrites
 	}
@@ -116,6 +119,9 @@ func (r *Reader) Err() error {
 	}
 	return r.err
 }
+
+// Failure is Err as a number, which is zero for none.
+func (r *Reader) Failure() Error { return r.err }
 
 // Peek returns the tag of the next value.
 func (r *Reader) Peek() Tag {
@@ -220,6 +226,26 @@ func (r *Reader) Array() int {
 func (r *Reader) ID() ID {
 	r.expect(TagID)
 	return ID{r.uvarint(), r.uvarint()}
+}
+
+// Skip passes over n values.
+func (r *Reader) Skip(n int) {
+	for ; n > 0 && r.More(); n-- {
+		switch r.Peek() {
+		case TagNil:
+			r.Nil()
+		case TagInt:
+			r.Int64()
+		case TagFloat:
+			r.Float()
+		case TagID:
+			r.ID()
+		case TagArray:
+			n += r.Array()
+		default:
+			r.Text()
+		}
+	}
 }
 
 // writer builds a reply. It fails the call as the reply passes its limit.

@@ -32,6 +32,8 @@ const (
 	ErrGroupExists     Error = 23
 	ErrStreamCounters  Error = 24
 	ErrNameTooLong     Error = 25
+	ErrStreamGone      Error = 26
+	ErrGroupGone       Error = 27
 )
 
 var errorTexts = [...]string{
@@ -60,6 +62,8 @@ var errorTexts = [...]string{
 	ErrGroupExists:     "the stream has a group of that name",
 	ErrStreamCounters:  "the stream's counters would contradict its entries",
 	ErrNameTooLong:     "the name of a group or a consumer is over 65,535 bytes",
+	ErrStreamGone:      "the stream was deleted during the wait",
+	ErrGroupGone:       "the group was deleted during the wait",
 }
 
 func (e Error) Error() string {

@@ -21,8 +21,13 @@ type position struct{ longitude, latitude float64 }
 
 func (c *call) position() position {
 	p := position{c.args.Float(), c.args.Float()}
-	require(math.Abs(p.longitude) <= maxLongitude && math.Abs(p.latitude) <= maxLatitude, ErrPosition)
+	require(OnTheMap(p.longitude, p.latitude), ErrPosition)
 	return p
+}
+
+// OnTheMap reports whether a geo set can hold a position.
+func OnTheMap(longitude, latitude float64) bool {
+	return math.Abs(longitude) <= maxLongitude && math.Abs(latitude) <= maxLatitude
 }
 
 // cellOf returns the row or column of a coordinate between -limit and limit.
@@ -63,6 +68,9 @@ func PositionOf(score float64) (longitude, latitude float64) {
 func (p position) distance(q position) float64 {
 	north := math.Sin((q.latitude*degree - p.latitude*degree) / 2)
 	east := math.Sin((q.longitude*degree - p.longitude*degree) / 2)
+	if east == 0 {
+		return earthRadius * math.Abs(q.latitude*degree-p.latitude*degree)
+	}
 	chord := north*north + math.Cos(p.latitude*degree)*math.Cos(q.latitude*degree)*east*east
 	return 2 * earthRadius * math.Asin(min(math.Sqrt(chord), 1))
 }
@@ -121,8 +129,51 @@ func (a area) holds(p position) (distance float64, inside bool) {
 		p.distance(position{a.centre.longitude, p.latitude}) <= a.east
 }
 
-// cover returns the first scores, in order, of a few squares that together hold a,
-// and the number of scores in each.
+// redisShift returns how many bits coarser the grid is in which Redis searches a: the
+// square that holds its centre, and the eight around that.
+func (a area) redisShift() int {
+	const mercatorMax = 20037726.37 // metres
+	reach, latitude, bits := a.east, math.Abs(a.centre.latitude), -1
+	if a.box {
+		reach = math.Hypot(a.east, a.north)
+	}
+	for ; reach < mercatorMax && bits < 2*gridBits; reach *= 2 {
+		bits++
+	}
+	for _, nearPole := range [...]float64{66, 80} {
+		if latitude > nearPole {
+			bits--
+		}
+	}
+	shift := gridBits - min(max(bits, 1), gridBits)
+	covers := func(middle, reach, limit float64) bool {
+		squares, own := uint32(1)<<(gridBits-shift), cellOf(middle, limit)>>shift
+		edge := func(square uint32) float64 { return float64(square)/float64(squares)*2*limit - limit }
+		return edge((own+1)%squares+1) >= middle+reach && edge((own-1)%squares) <= middle-reach
+	}
+	north := a.north / earthRadius / degree
+	east := a.east / earthRadius / math.Cos((latitude+north)*degree) / degree
+	if shift < gridBits-1 && (!covers(a.centre.latitude, north, maxLatitude) || !covers(a.centre.longitude, east, maxLongitude)) {
+		shift++
+	}
+	return shift
+}
+
+// inRedisOrder sorts the first scores of squares that are no larger than Redis's, so that
+// a search with no order of its own gives Redis's.
+func (a area) inRedisOrder(firsts []uint64, shift int) {
+	column, row := cellOf(a.centre.longitude, maxLongitude)>>shift, cellOf(a.centre.latitude, maxLatitude)>>shift
+	squares := uint32(1) << (gridBits - shift)
+	order := make([]uint64, 0, 9)
+	for _, step := range [...][2]int{{0, 0}, {0, 1}, {0, -1}, {1, 0}, {-1, 0}, {1, 1}, {-1, 1}, {1, -1}, {-1, -1}} {
+		order = append(order, interleave((column+uint32(step[0]))%squares, (row+uint32(step[1]))%squares))
+	}
+	turn := func(first uint64) uint { return uint(slices.Index(order, first>>(2*shift))) }
+	slices.SortFunc(firsts, func(p, q uint64) int { return cmp.Or(cmp.Compare(turn(p), turn(q)), cmp.Compare(p, q)) })
+}
+
+// cover returns the first scores of a few squares that together hold a, and the number
+// of scores in each.
 func (a area) cover() (firsts []uint64, size uint64) {
 	const margin = 1e-5 // degrees, for rounding
 	north := a.north/earthRadius/degree + margin
@@ -130,8 +181,8 @@ func (a area) cover() (firsts []uint64, size uint64) {
 	narrowest := math.Cos(min(math.Abs(a.centre.latitude)+north, maxLatitude) * degree)
 	east := 2*math.Asin(min(math.Sin(min(a.east/earthRadius, math.Pi)/2)/narrowest, 1))/degree + margin
 
-	shift := 0
-	for shift < gridBits && max(east/maxLongitude, north/maxLatitude) > math.Ldexp(4, shift-gridBits) {
+	shift, coarsest := 0, a.redisShift()
+	for shift < coarsest && max(east/maxLongitude, north/maxLatitude) > math.Ldexp(4, shift-gridBits) {
 		shift++
 	}
 	squares := func(middle, reach, limit float64) (first, last uint32) {
@@ -147,7 +198,7 @@ func (a area) cover() (firsts []uint64, size uint64) {
 			}
 		}
 	}
-	slices.Sort(firsts)
+	a.inRedisOrder(firsts, coarsest)
 	return slices.Compact(firsts), 1 << (2 * shift)
 }
 

@@ -47,7 +47,9 @@ func (g group) owned(consumer string) string { return within(within(ownedPrefix,
 
 // see notes that a consumer is alive, and reports whether it is new.
 func (g group) see(e *edit, consumer string, now int64) bool {
-	return e.Put(g.consumers()+consumer, view(Builder{}.Int64(now)))
+	isNew := e.Put(g.consumers()+consumer, view(Builder{}.Int64(now)))
+	e.besides = e.besides || isNew
+	return isNew
 }
 
 // delivery is an entry that a consumer has been given, and has not acknowledged.
@@ -199,6 +201,58 @@ func groupList(c *call) {
 	})
 }
 
+func streamDetail(c *call) {
+	s, limit := c.stream(0), c.limit()
+	require(s.Len() > 0, ErrNoKey)
+	n := s.counts()
+	c.out.array(func() {
+		c.out.int64(n.length)
+		c.out.id(n.last)
+		c.out.id(n.deleted)
+		c.out.int64(n.added)
+		c.out.id(n.first)
+		c.out.entries(s, s.from(entryPrefix), s.Len(), false, limit)
+		c.out.array(func() {
+			for it := range s.Ascend(s.under(groupPrefix)) {
+				c.out.array(func() { c.out.group(s, groupOf(it.Key[len(groupPrefix):], it.Value), limit) })
+			}
+		})
+	})
+}
+
+func (w *writer) group(s stream, g group, limit int) {
+	deliveries := func(prefix string, withConsumer bool) {
+		from, to := s.under(prefix)
+		w.int(to - from)
+		w.array(func() {
+			for it := range s.Ascend(from, from+min(to-from, limit)) {
+				d, _ := g.delivery(s.Root, idOf(it, prefix))
+				w.array(func() {
+					if w.id(d.id); withConsumer {
+						w.text(d.consumer)
+					}
+					w.int64(d.time)
+					w.int64(d.count)
+				})
+			}
+		})
+	}
+	w.text(g.name)
+	w.id(g.last)
+	w.intIf(g.read, g.read != unknown)
+	w.intIf(s.counts().lag(g))
+	deliveries(g.pending(), true)
+	w.array(func() {
+		g.eachConsumer(s, func(name string, _ int, seen int64) {
+			w.array(func() {
+				w.text(name)
+				w.int64(seen)
+				deliveries(g.owned(name), false)
+			})
+		})
+	})
+}
+
 func groupAddConsumer(c *call) {
 	s, e, g := c.openGroup()
 	consumer := c.name()
@@ -242,8 +296,10 @@ func groupRead(c *call) {
 	name, consumer, noAck, limit := c.name(), c.name(), c.args.Bool(), c.limit()
 	c.out.array(func() {
 		for i := range c.keys {
+			require(!c.displaced(i, kind.Stream), ErrStreamGone)
 			e := c.edit(i, kind.Stream)
 			s := stream{e.View()}
+			require(!c.env.Woken || has(s.Root, groupPrefix+name), ErrGroupGone)
 			g, isNew := s.group(name), c.args.Nil()
 			if isNew && s.after(g.last.key(entryPrefix)) == s.Len() {
 				continue

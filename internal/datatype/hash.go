@@ -131,10 +131,28 @@ const (
 	decimalMinExp = -16445
 )
 
+// ParseDecimal reads a number as Redis does with strtold. It may be infinite.
+func ParseDecimal(text string) (*big.Float, bool) {
+	if len(text) >= maxDecimal || strings.Contains(text, "_") {
+		return nil, false
+	}
+	base := 10
+	switch digits := strings.TrimLeft(text, "+-"); {
+	case strings.EqualFold(digits, "inf"), strings.EqualFold(digits, "infinity"):
+		text = text[:len(text)-len(digits)] + "inf"
+	case strings.HasPrefix(digits, "0x"), strings.HasPrefix(digits, "0X"):
+		base = 0
+	case strings.ContainsAny(digits, "pP"):
+		return nil, false
+	}
+	f, _, err := big.ParseFloat(text, base, decimalBits, big.ToNearestEven)
+	return f, err == nil && f.MantExp(nil) <= decimalMaxExp && f.MantExp(nil) >= decimalMinExp &&
+		(!f.IsInf() || strings.HasSuffix(text, "inf"))
+}
+
 func parseDecimal(text string) *big.Float {
-	require(len(text) <= maxDecimal, ErrNotFloat)
-	f, _, err := big.ParseFloat(text, 10, decimalBits, big.ToNearestEven)
-	require(err == nil && f.MantExp(nil) <= decimalMaxExp && f.MantExp(nil) >= decimalMinExp, ErrNotFloat)
+	f, ok := ParseDecimal(text)
+	require(ok, ErrNotFloat)
 	require(!f.IsInf(), ErrNaN)
 	return f
 }

@@ -67,6 +67,12 @@ func listPush(c *call) {
 	c.out.int(l.View().Len())
 }
 
+func listStore(c *call) {
+	l := c.overwrite(kind.List)
+	push(l, true, c.values(nil)...)
+	c.out.int(l.View().Len())
+}
+
 // atEnd returns the indexes of up to count of n items, at one end.
 func atEnd(n, count int, back bool) (from, to int) {
 	if count = min(max(count, 0), n); back {
@@ -78,7 +84,7 @@ func atEnd(n, count int, back bool) (from, to int) {
 // popFirst has pop write an array of what it takes from the first key that has any.
 func (c *call) popFirst(k kind.Kind, pop func(*edit)) {
 	for i := range c.keys {
-		if c.read(i, k).Len() > 0 {
+		if !c.displaced(i, k) && c.read(i, k).Len() > 0 {
 			c.out.array(func() {
 				c.out.int(i)
 				c.out.array(func() { pop(c.edit(i, k)) })
@@ -103,12 +109,14 @@ func listPop(c *call) {
 }
 
 func listMove(c *call) {
-	source, fromBack, toBack := c.edit(0, kind.List), c.args.Bool(), c.args.Bool()
-	from, to := atEnd(source.View().Len(), 1, fromBack)
-	if c.empty = from == to; c.empty {
+	fromBack, toBack := c.args.Bool(), c.args.Bool()
+	if c.empty = c.displaced(0, kind.List) || c.read(0, kind.List).Len() == 0; c.empty {
 		c.out.nil()
 		return
 	}
+	source := c.edit(0, kind.List)
+	source.besides = c.keys[0].Name == c.keys[1].Name
+	from, to := atEnd(source.View().Len(), 1, fromBack)
 	it := source.View().At(from)
 	source.Cut(from, to)
 	push(c.edit(1, kind.List), toBack, it)

@@ -15,6 +15,14 @@ import "github.com/shoalcache/shoal/internal/kind"
 // Those marked "waits" may have [kind.FlagWaits].
 type Op uint8
 
+// Keys of any kind.
+const (
+	KeyKind Op = 200 // → its [kind.Kind]
+	// The kind: a hash, a set or a sorted set; a cursor, which is a number; count →
+	// [[a page, as the kind's own scan has it], cursor]. The first and last cursors are 0.
+	KeyScan Op = 201
+)
+
 // Hashes. Numbers are stored as decimal text.
 const (
 	HashSet         Op = 1  // onlyNew, (field, value)… → the number added
@@ -46,6 +54,7 @@ const (
 	ListFind     Op = 31 // value, rank, limit of matches, limit of comparisons → [index…]
 	ListMove     Op = 32 // source, destination; fromBack, toBack → value?; waits
 	ListScan     Op = 33 // a scan of values
+	ListStore    Op = 34 // value… → length. They replace the key, whatever it holds
 )
 
 // Sets. "how" is a [Combination].
@@ -153,6 +162,10 @@ const (
 	GroupClaim Op = 141
 	// group, consumer, minIdle, justIDs, lowest id, count → [[entry or id…], [deleted id…], next id]
 	GroupAutoClaim Op = 142
+	// limit → [length, last id, highest deleted id, entriesAdded, first id, [entry…], [group…]]. A
+	// group is [name, last id, entriesRead?, lag?, pending, [[id, consumer, time, deliveries]…],
+	// [[consumer, time seen, pending, [[id, time, deliveries]…]]…]]
+	StreamDetail Op = 143
 )
 
 type operation struct {
@@ -163,6 +176,9 @@ type operation struct {
 }
 
 var operations = [256]operation{
+	KeyKind: {run: func(c *call) { c.out.int(int(c.keys[0].Kind)) }, keys: 1},
+	KeyScan: {run: keyScan, keys: 1},
+
 	HashSet:         {run: hashSet, keys: 1, writes: true},
 	HashGet:         {run: hashGet, keys: 1},
 	HashAll:         {run: hashAll, keys: 1},
@@ -188,6 +204,7 @@ var operations = [256]operation{
 	ListTrim:     {run: listTrim, keys: 1, writes: true},
 	ListFind:     {run: listFind, keys: 1},
 	ListMove:     {run: listMove, keys: 2, writes: true},
+	ListStore:    {run: listStore, keys: 1, writes: true},
 	ListScan:     {run: listScan, keys: 1},
 
 	SetAdd:            {run: setAdd, keys: 1, writes: true},
@@ -252,6 +269,7 @@ var operations = [256]operation{
 	StreamLastID: {run: func(c *call) { c.out.id(c.stream(0).header().last) }, keys: 1},
 	StreamSetID:  {run: streamSetID, keys: 1, writes: true},
 	StreamInfo:   {run: streamInfo, keys: 1},
+	StreamDetail: {run: streamDetail, keys: 1},
 	StreamScan:   {run: streamScan, keys: 1},
 
 	GroupCreate:         {run: groupCreate, keys: 1, writes: true},

@@ -17,7 +17,7 @@ func quick(op Op, args Reader) bool {
 		return false
 	}
 	switch op {
-	case HashSet, HashGet, HashRemove, HashLen, HashValueLen, HashIncr, HashIncrFloat,
+	case KeyKind, HashSet, HashGet, HashRemove, HashLen, HashValueLen, HashIncr, HashIncrFloat,
 		ListPush, ListLen, ListGet, ListSet, ListInsertAt, ListCut, ListTrim, ListMove,
 		SetAdd, SetRemove, SetHas, SetLen, SetMove,
 		SortedAdd, SortedIncr, SortedRemove, SortedScore, SortedRank, SortedLen, SortedCount,
@@ -33,30 +33,14 @@ func quick(op Op, args Reader) bool {
 		if args.Int() == selectRank {
 			return narrow()
 		}
-		args.skip(5)
+		args.Skip(5)
 	case SetSample, SetPop, SortedSample, StreamRead: // the count comes first
 	case ListPop, SortedPop, HashSample:
-		args.skip(1)
+		args.Skip(1)
 	case StreamRange, GroupRead:
-		args.skip(3)
+		args.Skip(3)
 	default:
 		return false
 	}
 	return few(args.Int())
-}
-
-// skip passes over arguments.
-func (r *Reader) skip(n int) {
-	for range n {
-		switch r.Peek() {
-		case TagInt:
-			r.Int64()
-		case TagFloat:
-			r.Float()
-		case TagID:
-			r.ID()
-		default:
-			r.Text()
-		}
-	}
 }

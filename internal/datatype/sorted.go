@@ -156,7 +156,9 @@ func sortedIncr(c *call) {
 	z, flags := c.edit(0, kind.SortedSet), AddFlags(c.args.Int())
 	m := Scored{Score: c.score(), Member: c.element()}
 	old, exists := sorted{z.View()}.score(m.Member)
-	m.Score += old
+	if exists {
+		m.Score += old
+	}
 	require(!math.IsNaN(m.Score) || flags&OnlyNew != 0, ErrNaN)
 	if rescore(z, flags, m, old, exists) {
 		c.out.float(m.Score)

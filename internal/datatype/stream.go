@@ -229,7 +229,7 @@ func streamAdd(c *call) {
 	h.last, h.added = id, h.added+1
 	h.store(e)
 	e.Put(id.key(entryPrefix), fields)
-	t.apply(e)
+	e.besides = t.apply(e) > 0
 	c.out.id(id)
 }
 
@@ -260,7 +260,10 @@ func streamRead(c *call) {
 	limit := c.limit()
 	c.out.array(func() {
 		for i := range c.keys {
-			s := c.stream(i)
+			var s stream
+			if !c.displaced(i, kind.Stream) {
+				s = c.stream(i)
+			}
 			if from := s.after(c.args.ID().key(entryPrefix)); from < s.Len() {
 				c.out.array(func() {
 					c.out.int(i)

@@ -14,11 +14,11 @@ import (
 // Do runs a request on its keys' owner, and returns the reply. If the owner has
 // declared no keyspace, as in the deploy that brings the first, it runs here.
 func (k *Keyspace) Do(ctx context.Context, keys []string, r kind.Request, o proto.Options) (reply string, err error) {
-	for began := k.node.Clock.Now(); ; {
+	for began, woken := k.node.Clock.Now(), false; ; woken = true {
 		if reply, err = k.onOwner(ctx, keys, r, o); !errors.Is(err, proto.ErrUnknownFunc) {
 			return reply, err
 		}
-		out, err := k.byProxy(ctx, keys, r, o)
+		out, err := k.byProxy(ctx, keys, r, o, woken)
 		switch {
 		case r.Waits() && ctx.Err() != nil && (errors.Is(err, proto.ErrUnavailable) || out.Wait):
 			return "", errNothingTaken(ctx)
@@ -29,7 +29,7 @@ func (k *Keyspace) Do(ctx context.Context, keys []string, r kind.Request, o prot
 	}
 }
 
-func (k *Keyspace) byProxy(ctx context.Context, names []string, r kind.Request, o proto.Options) (out kind.Outcome, err error) {
+func (k *Keyspace) byProxy(ctx context.Context, names []string, r kind.Request, o proto.Options, woken bool) (out kind.Outcome, err error) {
 	proxy, call := Keyspace{Cache: k.Cache, owner: k.proxy}, k.begin(ctx)
 	if key := k.Local.Key(names[0]).Clone(); r.Writes() {
 		if !k.node.BeginUpdate(ctx, call.deadline, key) {
@@ -46,7 +46,7 @@ func (k *Keyspace) byProxy(ctx context.Context, names []string, r kind.Request, 
 		if !ok {
 			return out, k.errNoKeyspace(names[0])
 		}
-		out = k.owner.apply(r, keys, kind.Env{Now: now, Seed: rand.Uint64()})
+		out = k.owner.apply(r, keys, kind.Env{Now: now, Seed: rand.Uint64(), Woken: woken})
 		patches := proto.Patches(keys)
 		if patches == "" {
 			return out, nil

@@ -3,7 +3,11 @@
 // operations themselves are in package datatype, which the engine does not link.
 package kind
 
-import "github.com/shoalcache/shoal/internal/tree"
+import (
+	"strings"
+
+	"github.com/shoalcache/shoal/internal/tree"
+)
 
 // Kind says what a key holds. The numbers are part of the wire and disk formats.
 type Kind uint8
@@ -72,12 +76,37 @@ type Key struct {
 	Patch tree.Patch
 	// Replaced is set if the key was overwritten whole, and so counts as new for its TTL.
 	Replaced bool
+	// Besides is set if the call did a second thing to the key, as when an add also trims.
+	Besides bool
+}
+
+// Events returns the names of the changes to the key, which has the given index among its
+// request's. The words of names go with the keys in order, and the last with any further
+// ones. What follows a plus sign in a word counts only with Besides.
+func (k *Key) Events(names string, index int) string {
+	name, rest, more := strings.Cut(names, " ")
+	for ; index > 0 && more; index-- {
+		name, rest, more = strings.Cut(rest, " ")
+	}
+	name, second, _ := strings.Cut(name, "+")
+	switch {
+	case name == "":
+	case k.Kind == Missing && k.Replaced:
+		return "del"
+	case k.Kind == Missing:
+		return name + " del"
+	case k.Besides && second != "":
+		return name + " " + second
+	}
+	return name
 }
 
 // Env is what a call may know of the world.
 type Env struct {
 	Now  int64  // the owner's wall clock, in Unix milliseconds
 	Seed uint64 // a random number
+	// Woken is set if the request has waited, so its keys were fit for it at first.
+	Woken bool
 }
 
 // Outcome is how a call ended. A request that failed, for a wrong kind or any

@@ -2,7 +2,6 @@ package proto
 
 import (
 	"encoding/binary"
-	"strings"
 
 	"github.com/shoalcache/shoal/internal/slot"
 )
@@ -180,19 +179,6 @@ const (
 
 // Created starts the payload of a KeySet that made its key.
 const Created = "new "
-
-// EventOf returns the payload for one of a request's keys. The names go with the keys in
-// order, and the last with any further ones.
-func EventOf(names string, key int, emptied bool) string {
-	name, rest, more := strings.Cut(names, " ")
-	for ; key > 0 && more; key-- {
-		name, rest, more = strings.Cut(rest, " ")
-	}
-	if emptied && name != "" {
-		return name + " del"
-	}
-	return name
-}
 
 // Items that say which node speaks for a range, and what it knows. A range's turn
 // grows with each change of speaker.

@@ -115,7 +115,7 @@ func (r *Range) used(q *Request, key string, en *store.Entry, now clock.Time) *s
 // d is how old came from the stored entry.
 func collected(q *Request, k *kind.Key, old *store.Entry, d *delta, o *proto.Options, now clock.Time) edit {
 	ed := removal(q.Cache, k.Name)
-	ed.event = proto.EventOf(o.Event, slices.Index(q.Keys, k.Name), k.Kind == kind.Missing)
+	ed.event = k.Events(o.Event, slices.Index(q.Keys, k.Name))
 	created := old == nil || k.Replaced
 	timed := created || (o.HasTTL || q.Slide > 0 && old.Deadline() != 0) && !o.KeepTTL
 	if k.Kind == kind.Missing || timed && o.TTL < 0 {
@@ -198,8 +198,11 @@ func (tx *Tx) Collect(q *Request, o *proto.Options, w *Waiter) (reply string, er
 	if w != nil && tx.r.yields(q, w, olds) {
 		return "", nil
 	}
-	out := q.Apply(q.Request, keys, tx.node.kindEnv(tx.began))
+	env := tx.node.kindEnv(tx.began)
+	env.Woken = w != nil && w.waited
+	out := q.Apply(q.Request, keys, env)
 	if out.Wait && w != nil {
+		w.waited = true
 		tx.r.enlist(q, w, olds)
 		return "", nil
 	}

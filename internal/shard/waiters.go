@@ -15,6 +15,8 @@ import (
 type Waiter struct {
 	Wake  Nudge
 	Since clock.Time // when its caller began to wait; it may be before the clock did
+
+	waited bool // it has tried, and found nothing
 }
 
 // waiters holds a line for each key, oldest first. After a change the first waiter

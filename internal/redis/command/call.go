@@ -63,9 +63,12 @@ type Call struct {
 	DB       DB
 	Cache    string // the selected one
 	ReadOnly bool   // the client may not write
+	Script   bool   // a script sent the command
 	Spec     *Spec
 	Args     []string // with the name; they share a buffer, so clone what outlasts the call
 	Event    string   // the Spec's, unless the command changes it
+
+	request [192]byte // room for most
 }
 
 // Run runs a command, and appends its reply, which may be an error. If the DB could not

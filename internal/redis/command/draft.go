@@ -2,7 +2,6 @@ package command
 
 import (
 	"math/rand/v2"
-	"strings"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/datatype"
@@ -154,12 +153,8 @@ func (d *Draft) Collect(cache string, names []string, r kind.Request, _ time.Dur
 		return ""
 	}
 	for i := range keys {
-		word, rest, more := strings.Cut(event, " ")
-		if more {
-			event = rest
-		}
 		if k := &keys[i]; k.Patch != "" {
-			d.patch(d.open(Key{cache, k.Name}), k, word)
+			d.patch(d.open(Key{cache, k.Name}), k, k.Events(event, i))
 		}
 	}
 	return out.Reply
@@ -167,7 +162,7 @@ func (d *Draft) Collect(cache string, names []string, r kind.Request, _ time.Dur
 
 func (d *Draft) patch(ch *Change, k *kind.Key, event string) {
 	if d.note(ch, event); k.Kind == kind.Missing {
-		d.Put(ch.Key, Entry{}, "del")
+		d.Put(ch.Key, Entry{}, "")
 		return
 	}
 	if k.Replaced || !ch.Exists() {

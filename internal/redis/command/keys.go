@@ -36,7 +36,10 @@ func keyCommands() []*Spec {
 		{Name: "object|refcount", Arity: 3, Flags: ReadOnly | Shallow, Group: "generic", Keys: third, Run: describing(func(c *Call, _ Entry) { c.Int(1) })},
 		{Name: "object|idletime", Arity: 3, Flags: ReadOnly | Shallow, Group: "generic", Keys: third, Summary: "An error, as under Redis's LFU policies.",
 			Run: describing(func(*Call, Entry) { panic(Error("ERR idle time is not tracked; use OBJECT FREQ")) })},
-		{Name: "object|help", Arity: 2, Group: "generic", Run: objectHelp},
+		Help("object",
+			"ENCODING <key>", "    The encoding that Redis would choose for the key.",
+			"FREQ <key>", "    How often the key is read, on a logarithmic scale.",
+			"REFCOUNT <key>", "    1, as no values are shared."),
 	}}, &Spec{Name: "memory", Arity: -2, Group: "server", Subcommands: []*Spec{
 		{Name: "memory|usage", Arity: -3, Flags: ReadOnly | Shallow, Group: "server", Keys: third, Run: memoryUsage},
 	}})
@@ -205,18 +208,4 @@ func encodingOf(e Entry) string {
 		return "intset"
 	}
 	return "hashtable"
-}
-
-func objectHelp(c *Call) {
-	lines := []string{
-		"OBJECT <subcommand> [<arg> [value] [opt] ...]. Subcommands are:",
-		"ENCODING <key>", "    The encoding that Redis would choose for the key.",
-		"FREQ <key>", "    How often the key is read, on a logarithmic scale.",
-		"REFCOUNT <key>", "    1, as no values are shared.",
-		"HELP", "    This text.",
-	}
-	c.Array(len(lines))
-	for _, line := range lines {
-		c.Status(line)
-	}
 }

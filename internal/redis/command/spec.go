@@ -13,9 +13,12 @@ type Spec struct {
 	Summary string // for a person, if the command differs from Redis's: how
 	Keys    Keys
 	// Event names the changes in keyspace notifications, if Name does not. Several words
-	// go with the keys of a [Call.Collect] in order, and the last with any further ones.
+	// go with the keys of a [Call.Collect], as kind.Key.Events says.
 	Event       string
 	Subcommands []*Spec
+	// Roams, if it is set, reports whether the arguments reach for keys in other slots. Alone,
+	// the command is then run as a Stepwise one, and is not atomic.
+	Roams func(args []string) bool
 	// Run is nil for a command that needs a connection, and for a mere container.
 	Run func(*Call)
 }
@@ -115,3 +118,16 @@ func Counted(at int, destination bool) Keys {
 
 // Is reports whether an argument is the keyword, in any letter case.
 func Is(arg, keyword string) bool { return len(arg) == len(keyword) && strings.EqualFold(arg, keyword) }
+
+// Help returns a container's HELP, with the lines that describe its other subcommands.
+func Help(container string, lines ...string) *Spec {
+	return &Spec{Name: container + "|help", Arity: 2, Run: func(c *Call) {
+		c.Array(len(lines) + 3)
+		c.Status(strings.ToUpper(container) + " <subcommand> [<arg> [value] [opt] ...]. Subcommands are:")
+		for _, line := range lines {
+			c.Status(line)
+		}
+		c.Status("HELP")
+		c.Status("    Prints this help.")
+	}}
+}

@@ -13,7 +13,6 @@ import (
 const errStringTooLong Error = "ERR string exceeds maximum allowed size (proto-max-bulk-len)"
 
 func stringCommands() []*Spec {
-	const grows = Write | DenyOOM
 	pairs := Keys{First: 1, Last: -1, Step: 2}
 	return inGroup("string", []*Spec{
 		{Name: "get", Arity: 2, Flags: ReadOnly | Fast, Run: func(c *Call) { c.replyString(c.Get(c.Args[1])) }},

@@ -1,6 +1,7 @@
 package command
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -13,14 +14,17 @@ type Table struct{ byName map[string]*Spec }
 // NewTable returns a table of the commands on data.
 func NewTable() *Table {
 	t := &Table{byName: map[string]*Spec{}}
-	t.Add(stringCommands()...)
-	t.Add(keyCommands()...)
+	t.Add(slices.Concat(stringCommands(), keyCommands(), hashCommands(), listCommands(), setCommands(), sortedSetCommands(), geoCommands(),
+		bitmapCommands(), hyperLogLogCommands(), streamCommands(), groupCommands(), sortCommands())...)
 	return t
 }
 
 // Add adds commands. A container gains the subcommands of another of its name.
 func (t *Table) Add(specs ...*Spec) {
 	for _, s := range specs {
+		for _, sub := range s.Subcommands {
+			sub.Group = cmp.Or(sub.Group, s.Group)
+		}
 		if old := t.byName[s.Name]; old != nil && old.Subcommands != nil {
 			old.Subcommands = append(old.Subcommands, s.Subcommands...)
 		} else {

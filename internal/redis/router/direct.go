@@ -44,5 +44,5 @@ func signed(names, origin string) string {
 	if origin == "" || names == "" {
 		return names
 	}
-	return strings.ReplaceAll(names, " ", "@"+origin+" ") + "@" + origin
+	return strings.ReplaceAll(strings.ReplaceAll(names, " ", "@"+origin+" "), "+", "@"+origin+"+") + "@" + origin
 }

@@ -27,7 +27,7 @@ func (s *Session) Run(ctx context.Context, spec *command.Spec, args []string, ou
 
 func (s *Session) run(spec *command.Spec, args []string) error {
 	c := &s.call
-	if spec.Has(command.Stepwise) {
+	if spec.Has(command.Stepwise) || spec.Roams != nil && spec.Roams(args) {
 		s.direct.session, c.DB = s, &s.direct
 		return c.Run(spec, args)
 	}
