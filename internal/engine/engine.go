@@ -94,6 +94,13 @@ func (e *Engine) DeclareFunction(name string, body func(*shard.Tx, string) (stri
 	return e.functions.declare(&Function{client: &e.client, executors: e.executors, name: name, body: body}, errs)
 }
 
+// DeclareLong declares a reserved function that may take long. It holds its keys' latches
+// meanwhile, and no executor or link's reader. A second declaration gives the first.
+func (e *Engine) DeclareLong(name string, body func(*shard.Tx, string) (string, error)) *Function {
+	f, _ := e.functions.declare(&Function{client: &e.client, name: name, body: body, server: offReader{}}, nil)
+	return f
+}
+
 // Token returns a fencing token from key's owner. It counts only if the caller
 // wrote the key beforehand, and then finds that write in place and writes it again.
 func (e *Engine) Token(ctx context.Context, c *Cache, key string) (uint64, error) {

@@ -41,13 +41,6 @@ func keyOf(name string, en *store.Entry) kind.Key {
 	return kind.Key{Name: name, Kind: kind.Plain, Value: en.Value(), Version: en.Version()}
 }
 
-func fresh(en *store.Entry, now clock.Time) *store.Entry {
-	if en == nil || !en.Fresh(now) {
-		return nil
-	}
-	return en
-}
-
 func (e *env) kindEnv(now clock.Time) kind.Env {
 	return kind.Env{Now: (int64(now) + e.wallShift.Load()) / int64(time.Millisecond), Seed: e.Config.Random()}
 }

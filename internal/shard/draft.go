@@ -88,7 +88,7 @@ func (tx *Tx) deadlineAt(unixMilli int64) clock.Time {
 	return tx.began.Add(time.Duration(max(left*milli+milli/2-tx.wall%milli, 1)))
 }
 
-// Stage buffers the function's one write of a key. An entry that is not replaced keeps its tags.
+// Stage buffers the function's one write of a key. The key keeps its tags.
 func (tx *Tx) Stage(w *proto.KeyWrite) error {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
@@ -116,13 +116,14 @@ func (tx *Tx) drafted(c *Cache, old *store.Entry, w *proto.KeyWrite) (ed edit, e
 	var a store.Attrs
 	was := keyOf(w.Name, old)
 	switch {
-	case w.Replaces && w.Retimes:
-		old, was = nil, kind.Key{}
+	case old == nil && w.Replaces && w.Retimes:
 	case old == nil || !w.Replaces && was.Kind != w.Kind: // it has been evicted since the function looked
 		tx.generation = math.MaxUint64 // which the commit will not match
 		return ed, nil
 	default:
-		a, ed.inherits, ed.retimed = old.Attrs(), old, !w.Replaces && w.Patch == ""
+		kept := old.Attrs()
+		a = store.Attrs{Deadline: kept.Deadline, Grace: kept.Grace, LoadTime: kept.LoadTime, Tags: kept.Tags}
+		ed.inherits, ed.retimed = old, !w.Replaces && w.Patch == ""
 	}
 	if w.Retimes {
 		if a.Deadline = tx.deadlineAt(w.Deadline); a.Deadline == 0 {

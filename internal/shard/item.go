@@ -15,6 +15,13 @@ type Item struct {
 	source    meter.Event
 }
 
+func fresh(en *store.Entry, now clock.Time) *store.Entry {
+	if en == nil || !en.Fresh(now) {
+		return nil
+	}
+	return en
+}
+
 func itemOf(en *store.Entry, now clock.Time, source meter.Event) Item {
 	if en == nil || en.Gone(now) {
 		return Item{}
