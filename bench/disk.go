@@ -41,7 +41,7 @@ func seconds(s sample) float64 { return s.took.Seconds() }
 
 // diskLoad times a start from a snapshot.
 func diskLoad(ctx context.Context, t trial) (*report.Section, error) {
-	contenders := millionOnDisk()
+	contenders := t.withValkey(millionOnDisk()...)
 	var s stable
 	defer s.close()
 	for _, c := range contenders {
@@ -71,13 +71,14 @@ func diskLoad(ctx context.Context, t trial) (*report.Section, error) {
 	if err != nil {
 		return nil, err
 	}
+	quickest := min(all[1].median(seconds), all[len(all)-1].median(seconds))
 	section := &report.Section{
 		Method: "From starting the process until it serves, on a snapshot of a million 100-byte values in the page cache. " +
 			"Every value is read back after the last start.",
 		Columns: []string{"Contender", "Seconds", "Rounds", "MiB on disk"},
 		Bars:    bars("Loading a million entries: shorter is better", " s", all, seconds),
 		Targets: []report.Target{{
-			What: "Loading a million entries, to Redis", Got: all[1].median(seconds) / all[0].median(seconds), Bound: 1, Unit: "×", Peer: true,
+			What: "Loading a million entries, to Redis", Got: quickest / all[0].median(seconds), Bound: 1, Unit: "×", Peer: true,
 		}},
 	}
 	for i, one := range all {
@@ -108,7 +109,7 @@ func dirSize(dir string) (size int64, err error) {
 
 // diskSnapshot times every write that is made while a snapshot is taken.
 func diskSnapshot(ctx context.Context, t trial) (*report.Section, error) {
-	contenders := millionOnDisk()
+	contenders := t.withValkey(millionOnDisk()...)
 	all, err := t.inTurn(ctx, contenders, worker.Round{Snapshot: true})
 	if err != nil {
 		return nil, err

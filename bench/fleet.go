@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -21,12 +22,25 @@ import (
 type contender struct {
 	name string
 	worker.Spec
-	rival bool     // the row's ratio is to the best of its rivals
-	redis []string // further settings for its server
+	rival  bool     // the row's ratio is to the best of its rivals
+	redis  []string // further settings for its server
+	server string   // the program, unless it is redis-server
 }
 
 func (c contender) usesRedis() bool {
 	return c.Library == worker.Rueidis || c.Library == worker.GoRedis
+}
+
+// withValkey adds a twin on Valkey for each contender on Redis, if -valkey names a server.
+func (t trial) withValkey(contenders ...contender) []contender {
+	all := slices.Clone(contenders)
+	for _, c := range contenders {
+		if c.usesRedis() && t.valkey != "" {
+			c.name, c.server = strings.Replace(c.name, "Redis", "Valkey", 1), t.valkey
+			all = append(all, c)
+		}
+	}
+	return all
 }
 
 // keepsCopies reports whether its processes gather copies of what others hold.
@@ -99,7 +113,7 @@ func (f *fleet) startRedis(ctx context.Context) error {
 	if f.Fsync != "" {
 		args = slices.Concat(args, []string{"--appendonly", "yes", "--appendfsync", string(f.Fsync)})
 	}
-	primary, err := child.StartRedis(ctx, filepath.Join(f.dir, "primary"), args...)
+	primary, err := child.StartServer(ctx, cmp.Or(f.server, "redis-server"), filepath.Join(f.dir, "primary"), args...)
 	if err != nil {
 		return err
 	}

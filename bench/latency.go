@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/shoalcache/shoal/bench/internal/report"
@@ -42,11 +43,11 @@ func latencyRow(name, title string, l worker.Load) row {
 	}}
 }
 
-// fastestRedis returns the faster way to call Redis, still running, and its rate.
+// fastestRedis returns the fastest way to call Redis or Valkey, still running, and its rate.
 func fastestRedis(ctx context.Context, t trial, l worker.Load) (*fleet, float64, error) {
 	var s stable
 	defer s.close()
-	for _, c := range []contender{rueidis(l), rueidisCached(l)} {
+	for _, c := range t.withValkey(rueidis(l), rueidisCached(l)) {
 		if _, err := s.add(ctx, t, c); err != nil {
 			return nil, 0, err
 		}
@@ -56,11 +57,13 @@ func fastestRedis(ctx context.Context, t trial, l worker.Load) (*fleet, float64,
 		return nil, 0, err
 	}
 	best := 0
-	if all[1].median(sample.rate) > all[0].median(sample.rate) {
-		best = 1
+	for i := range all {
+		if all[i].median(sample.rate) > all[best].median(sample.rate) {
+			best = i
+		}
 	}
 	f := s[best]
-	s = stable{s[1-best]}
+	s = slices.Delete(s, best, best+1)
 	return f, all[best].median(sample.rate), nil
 }
 

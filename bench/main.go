@@ -11,6 +11,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"os/exec"
 	"os/signal"
 	"path"
 	"slices"
@@ -28,7 +29,7 @@ const workerArg = "-worker"
 type options struct {
 	duration, warmup time.Duration
 	rounds           int
-	out, dir         string
+	out, dir, valkey string
 	traces, profiles string
 	shoalOnly, list  bool
 }
@@ -62,6 +63,8 @@ func parseFlags() (o options, patterns []string) {
 	flag.StringVar(&o.dir, "dir", os.TempDir(), "`directory` for the caches' files, on the disk to be measured")
 	flag.StringVar(&o.traces, "traces", "", "`directory` of traces for the hit ratios: *.txt or *.txt.gz, one key a line")
 	flag.StringVar(&o.profiles, "cpuprofile", "", "`directory` for a CPU profile of each shoal process in each round")
+	valkey, _ := exec.LookPath("valkey-server") // without it, Redis is the only peer
+	flag.StringVar(&o.valkey, "valkey", valkey, "the valkey-server `program` to run beside Redis; ratios are to the faster")
 	flag.BoolVar(&o.shoalOnly, "shoal-only", false, "leave the peers out of the throughput rows")
 	flag.BoolVar(&o.list, "list", false, "list the rows")
 	flag.Usage = func() {

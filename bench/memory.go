@@ -20,7 +20,7 @@ func memory(ctx context.Context, _ trial) (*report.Section, error) {
 		target      report.Target
 	}{
 		{"EmptyNode", "It listens with a secret and has one cache", report.Target{What: "An empty node", Bound: 2, Unit: " MiB"}},
-		{"EntrySize", "A million, each with a 16-byte key, a 100-byte value and a TTL", report.Target{What: "An entry", Bound: 185, Unit: " bytes"}},
+		{"EntrySize", "A million, each with a 16-byte key, a 100-byte value and a TTL", report.Target{What: "An entry", Bound: 150, Unit: " bytes"}},
 		{"Swing", "Values swing between 3 bytes and 20 MiB in a budget of 32 MiB", report.Target{What: "Peak heap to `MaxBytes`", Bound: 1.25, Unit: "×"}},
 		{"Expiry", "500,000 entries expire unread; all but 1 MiB must return", report.Target{What: "Memory back after expiry", Bound: 5, Unit: " s"}},
 	} {

@@ -17,7 +17,7 @@ func messages(ctx context.Context, t trial) (*report.Section, error) {
 	redis.redis = []string{"--client-output-buffer-limit", "pubsub 0 0 0"}
 	var s stable
 	defer s.close()
-	for _, c := range []contender{plain(worker.Shoal, l), redis, redis.undelayed()} {
+	for _, c := range t.withValkey(plain(worker.Shoal, l), redis, redis.undelayed()) {
 		if _, err := s.add(ctx, t, c); err != nil {
 			return nil, err
 		}
@@ -26,7 +26,10 @@ func messages(ctx context.Context, t trial) (*report.Section, error) {
 	if err != nil {
 		return nil, err
 	}
-	top := max(closed[1].median(sample.rate), closed[2].median(sample.rate))
+	top := 0.0
+	for _, c := range closed[1:] {
+		top = max(top, c.median(sample.rate))
+	}
 	// Each process makes a share of the messages, and is delivered them all.
 	open, err := s.race(ctx, t, worker.Round{Duration: t.duration, Rate: top / 2 / float64(l.Processes*l.Processes)})
 	if err != nil {

@@ -36,6 +36,7 @@ func rows() []row {
 		row{"memory", "Memory", memory},
 		row{"elements", "Elements of collections", elements},
 		row{"ten-million", "Ten million entries", tenMillion},
+		row{"host", "A busy host beside ten million entries", host},
 		row{"hit-ratio", "Hit ratio", hitRatio},
 		row{"hit-policies", "Hit ratio of Redis's policies", hitPolicies},
 	)
@@ -105,12 +106,12 @@ func shoalBesideRedis(l worker.Load) []contender {
 func localRows() []throughput {
 	reads, mixed, structs := localLoad(worker.Strings, 0), localLoad(worker.Strings, 0.25), localLoad(worker.Structs, 0)
 	return []throughput{{
-		name: "local-read", title: "Local reads", rivals: "otter", target: 1,
+		name: "local-read", title: "Local reads", rivals: "otter", target: 1.25,
 		contenders: []contender{
 			plain(worker.Shoal, reads), plain(worker.Otter, reads).asRival(), plain(worker.Ristretto, reads), plain(worker.Groupcache, reads),
 		},
 	}, {
-		name: "local-mixed", title: "Local, 25% writes", rivals: "otter", target: 1,
+		name: "local-mixed", title: "Local, 25% writes", rivals: "otter", target: 1.1,
 		method:     "shoal copies each value that it is given; the others keep the caller's.",
 		contenders: []contender{plain(worker.Shoal, mixed), plain(worker.Otter, mixed).asRival(), plain(worker.Ristretto, mixed)},
 	}, {

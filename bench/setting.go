@@ -19,9 +19,11 @@ func describeSetting(ctx context.Context, o options) string {
 		parts[0] += " of " + string(m[1])
 	}
 	parts = append(parts, runtime.GOOS+"/"+runtime.GOARCH, runtime.Version())
-	version, _ := child.Command(ctx, "redis-server", "--version").Output()
-	if m := regexp.MustCompile(`v=(\S+)`).FindSubmatch(version); m != nil {
-		parts = append(parts, "Redis "+string(m[1]))
+	for _, server := range [][2]string{{"Redis", "redis-server"}, {"Valkey", o.valkey}} {
+		version, _ := child.Command(ctx, server[1], "--version").Output()
+		if m := regexp.MustCompile(`v=(\S+)`).FindSubmatch(version); m != nil {
+			parts = append(parts, server[0]+" "+string(m[1]))
+		}
 	}
 	text := fmt.Sprintf("Measured on %s, with `-rounds %d -duration %v -warmup %v`", strings.Join(parts, ", "), o.rounds, o.duration, o.warmup)
 	if o.profiles != "" {

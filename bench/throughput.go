@@ -25,7 +25,7 @@ type throughput struct {
 func (r throughput) row() row { return row{r.name, r.title, r.run} }
 
 func (r throughput) run(ctx context.Context, t trial) (*report.Section, error) {
-	contenders := slices.DeleteFunc(slices.Clone(r.contenders), func(c contender) bool {
+	contenders := slices.DeleteFunc(t.withValkey(r.contenders...), func(c contender) bool {
 		return t.shoalOnly && c.Library != worker.Shoal
 	})
 	if r.schedule == nil {

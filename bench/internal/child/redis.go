@@ -14,18 +14,24 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// Redis is a redis-server on a loopback port.
+// Redis is a redis-server, or a server that stands in for one, on a loopback port.
 type Redis struct {
 	Addr string
 	Admin
 
-	kill   context.CancelFunc
-	exited chan struct{}
+	program string
+	kill    context.CancelFunc
+	exited  chan struct{}
 }
 
 // StartRedis starts a server that keeps its files in dir, and returns once it
 // has loaded them. args are further settings.
 func StartRedis(ctx context.Context, dir string, args ...string) (*Redis, error) {
+	return StartServer(ctx, "redis-server", dir, args...)
+}
+
+// StartServer is StartRedis for any program that takes Redis's settings.
+func StartServer(ctx context.Context, program, dir string, args ...string) (*Redis, error) {
 	addr, err := freeAddr()
 	if err != nil {
 		return nil, err
@@ -35,7 +41,7 @@ func StartRedis(ctx context.Context, dir string, args ...string) (*Redis, error)
 	}
 	log := filepath.Join(dir, "log")
 	ctx, kill := context.WithCancel(ctx)
-	cmd := Command(ctx, "redis-server", append([]string{
+	cmd := Command(ctx, program, append([]string{
 		"--bind", addr.IP.String(), "--port", strconv.Itoa(addr.Port), "--dir", dir, "--logfile", log,
 		"--save", "", "--rdbcompression", "no", "--repl-diskless-sync-delay", "0",
 		// A replica that falls behind large values must not be dropped.
@@ -45,12 +51,12 @@ func StartRedis(ctx context.Context, dir string, args ...string) (*Redis, error)
 		kill()
 		return nil, fmt.Errorf("%w: this row needs Redis 7 or later on the PATH", err)
 	}
-	r := &Redis{Addr: addr.String(), Admin: NewAdmin(addr.String()), kill: kill, exited: make(chan struct{})}
+	r := &Redis{Addr: addr.String(), Admin: NewAdmin(addr.String()), program: program, kill: kill, exited: make(chan struct{})}
 	go func() {
 		_ = cmd.Wait() // it is always killed
 		close(r.exited)
 	}()
-	if err := Await(ctx, "redis-server", func() (bool, error) { return r.serving(ctx, cmd.Process.Pid) }); err != nil {
+	if err := Await(ctx, program, func() (bool, error) { return r.serving(ctx, cmd.Process.Pid) }); err != nil {
 		r.Stop()
 		text, _ := os.ReadFile(log) // it may not have got that far
 		return nil, fmt.Errorf("%w\n%s", err, text)
@@ -88,7 +94,7 @@ func (r *Redis) serving(ctx context.Context, pid int) (bool, error) {
 // StartReplica starts a replica of r, and returns once writes stream to it.
 func (r *Redis) StartReplica(ctx context.Context, dir string) (*Redis, error) {
 	host, port, _ := strings.Cut(r.Addr, ":")
-	replica, err := StartRedis(ctx, dir, "--replicaof", host, port)
+	replica, err := StartServer(ctx, r.program, dir, "--replicaof", host, port)
 	if err != nil {
 		return nil, err
 	}
