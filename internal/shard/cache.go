@@ -4,7 +4,9 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/loading"
@@ -36,8 +38,9 @@ type Cache struct {
 	admission atomic.Pointer[lease.Admission] // nil until a key has been read remotely
 	crowded   atomic.Bool                     // it has been warned of
 
-	evicting    atomic.Int32 // entries that are gone, but for their near copies
-	collections atomic.Bool  // it has held one
+	evicting       atomic.Int32 // entries that are gone, but for their near copies
+	evictedForHuge clock.Cell   // when a huge value last came to a full cache, or soon after one that did
+	collections    atomic.Bool  // it has held one
 
 	ledgerMu sync.Mutex
 	ledger   quota.Ledger[*Link]
@@ -82,10 +85,17 @@ const hugeValue = 8 << 20
 
 // evictFor evicts for a huge value before its entry is made. Making it is likely to start
 // a collection, which sets the heap's next limit at twice all that it finds, victims included.
-func (c *Cache) evictFor(key string, size int) {
+// While such values stream into a full cache, it also leaves room for two on their way.
+func (c *Cache) evictFor(key string, size int, now clock.Time) {
 	need := store.Room{Bytes: int64(size)}
 	if old := c.Store.Get(store.Data(slot.RangeOf(key)), key); old != nil {
 		need.Bytes -= old.Size()
+	}
+	if last := c.evictedForHuge.Load(); last != 0 && now.Sub(last) < time.Second {
+		need.Bytes += min(2*int64(size), c.MaxBytes()/4)
+		c.evictedForHuge.Store(now)
+	} else if u := c.Store.Usage(); u.Bytes+need.Bytes > u.MaxBytes {
+		c.evictedForHuge.Store(now)
 	}
 	if need.Bytes > 0 && c.Store.Reserve(need) == nil {
 		c.Store.Release(need)

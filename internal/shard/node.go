@@ -47,7 +47,7 @@ func New(cfg Config, s Scheduler) (*Node, error) {
 	})
 	n.records.BeforeEntry = func(key proto.Key, size int) {
 		if size > hugeValue {
-			n.Cache(key.Cache).evictFor(key.Name, size)
+			n.Cache(key.Cache).evictFor(key.Name, size, n.Clock.Now())
 		}
 	}
 	n.integers, integersErr = codec.For[int64](nil)

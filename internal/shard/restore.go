@@ -165,7 +165,7 @@ func (s *restore) edit(c *Cache, r *Range, rec *archive.Record, ed *edit, now cl
 			a.Grace, a.LoadTime = rec.Grace, rec.LoadTime
 		}
 		if len(rec.Value) > hugeValue {
-			c.evictFor(rec.Key, len(rec.Value))
+			c.evictFor(rec.Key, len(rec.Value), now)
 		}
 		ed.Entry = c.newEntry(rec.Key, rec.Value, a)
 		ed.Key.Name = ed.Entry.Key()

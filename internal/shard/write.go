@@ -67,7 +67,7 @@ func (n *Node) tryApply(r *Range, w *Write, hasLatch bool) {
 		*ed = edit{}
 		if ed.cache, ed.Key.Cache, ed.Key.Name = w.Cache, w.Cache.ID, w.Key; w.Plain() {
 			if len(w.Value) > hugeValue && w.TTL >= 0 {
-				w.Cache.evictFor(w.Key, len(w.Value))
+				w.Cache.evictFor(w.Key, len(w.Value), now)
 			}
 			w.Cache.Store.PrefetchEntry(r.data(), w.Key, store.ToReplace)
 			ed.build(&w.Mutation, w.Value, nil, now) // the usual entry is made once, outside the lock
