@@ -5,13 +5,17 @@ import (
 	"fmt"
 
 	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 )
 
 // GetMany returns the values of those keys that have one. It sends one message to
 // each owner, all at once. If some values cannot be decoded it returns the others,
 // with an [ErrDecode] that names the first such key.
-func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, error) {
+func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (_ map[string]V, err error) {
+	if c.raw.Observed() {
+		defer c.raw.ObserveMany(&ctx, "GetMany", keys).End(&err)
+	}
 	items, err := c.raw.ReadMany(ctx, keys, proto.ReadUncounted)
 	if err != nil {
 		return nil, err
@@ -29,7 +33,10 @@ func (c *Cache[V]) GetMany(ctx context.Context, keys []string) (map[string]V, er
 
 // SetMany stores every item. It is not atomic: if a key or value is over the
 // limits nothing is stored, but after any other error some items may have been.
-func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...WriteOption) error {
+func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...WriteOption) (err error) {
+	if c.raw.Observed() {
+		defer c.raw.Begin(&ctx, observe.Call{Op: "SetMany", Target: c.raw.Local.Name}, anyKey(items), len(items)).End(&err)
+	}
 	o, err := gather(c.raw.Advice, proto.Options{}, opts)
 	if err != nil {
 		return err
@@ -55,7 +62,10 @@ func (c *Cache[V]) SetMany(ctx context.Context, items map[string]V, opts ...Writ
 }
 
 // DeleteMany removes every key. Like [Cache.SetMany] it is not atomic.
-func (c *Cache[V]) DeleteMany(ctx context.Context, keys []string, opts ...WriteOption) error {
+func (c *Cache[V]) DeleteMany(ctx context.Context, keys []string, opts ...WriteOption) (err error) {
+	if c.raw.Observed() {
+		defer c.raw.ObserveMany(&ctx, "DeleteMany", keys).End(&err)
+	}
 	o, err := gather(c.raw.Advice, proto.Options{}, opts)
 	if err != nil {
 		return err

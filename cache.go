@@ -66,6 +66,9 @@ func NewCache[V any](n *Node, name string, cfg CacheConfig) (*Cache[V], error) {
 
 // Get returns key's value, or [ErrNotFound].
 func (c *Cache[V]) Get(ctx context.Context, key string) (V, error) {
+	if c.raw.Observed() {
+		return c.read(ctx, key)
+	}
 	if entry, _, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
 		if v, err := c.values.ofEntry(entry); err == nil {
 			if c.raw.Local.Meter.Hit(source, key) {
@@ -74,7 +77,14 @@ func (c *Cache[V]) Get(ctx context.Context, key string) (V, error) {
 			return v, nil
 		}
 	}
-	item, err := c.raw.Read(ctx, key, proto.ReadUncounted)
+	return c.read(ctx, key)
+}
+
+func (c *Cache[V]) read(ctx context.Context, key string) (_ V, err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, "Get", key).End(&err)
+	}
+	item, err := c.raw.Lookup(ctx, key, proto.ReadUncounted)
 	if err != nil {
 		var zero V
 		return zero, err
@@ -93,19 +103,21 @@ func (c *Cache[V]) found(key string, item *shard.Item) (v V, err error) {
 
 // Set stores v under key. Once it has returned, no node serves the old value.
 func (c *Cache[V]) Set(ctx context.Context, key string, v V, opts ...WriteOption) error {
-	_, err := c.put(ctx, proto.Put, key, v, opts)
+	_, err := c.put(ctx, "Set", proto.Put, key, v, opts)
 	return err
 }
 
 // SetIfAbsent stores v unless key has a value, and reports whether it did.
 func (c *Cache[V]) SetIfAbsent(ctx context.Context, key string, v V, opts ...WriteOption) (bool, error) {
-	return c.put(ctx, proto.PutIfAbsent, key, v, opts)
+	return c.put(ctx, "SetIfAbsent", proto.PutIfAbsent, key, v, opts)
 }
 
-func (c *Cache[V]) put(ctx context.Context, kind proto.Kind, key string, v V, opts []WriteOption) (bool, error) {
+func (c *Cache[V]) put(ctx context.Context, op string, kind proto.Kind, key string, v V, opts []WriteOption) (_ bool, err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, op, key).End(&err)
+	}
 	// It is filled in where it lies, as copies of it cost a tenth of a local Set.
 	var w shard.Write
-	var err error
 	if w.Kind, w.Key, w.TTL, w.Grace = kind, key, c.cfg.TTL, c.cfg.StaleFor; len(opts) > 0 {
 		o, err := gather(c.raw.Advice, proto.Options{}, opts)
 		if err != nil {
@@ -138,7 +150,10 @@ func (c *Cache[V]) borrow(v V) (string, error) {
 
 // Delete removes key, and voids any load of it that is under way. It returns nil
 // if the key was absent.
-func (c *Cache[V]) Delete(ctx context.Context, key string, opts ...WriteOption) error {
+func (c *Cache[V]) Delete(ctx context.Context, key string, opts ...WriteOption) (err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, "Delete", key).End(&err)
+	}
 	o, err := gather(c.raw.Advice, proto.Options{}, opts)
 	if err == nil {
 		_, err = c.raw.Write(ctx, &proto.Mutation{Kind: proto.Remove, Key: key, Replicas: o.Replicas})
@@ -147,8 +162,11 @@ func (c *Cache[V]) Delete(ctx context.Context, key string, opts ...WriteOption) 
 }
 
 // TTL returns how long key has left to live, 0 if it never expires, or [ErrNotFound].
-func (c *Cache[V]) TTL(ctx context.Context, key string) (time.Duration, error) {
-	item, err := c.raw.Read(ctx, key, proto.ReadNoValue)
+func (c *Cache[V]) TTL(ctx context.Context, key string) (_ time.Duration, err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, "TTL", key).End(&err)
+	}
+	item, err := c.raw.Lookup(ctx, key, proto.ReadNoValue)
 	if err == nil && !item.Hit() {
 		return 0, ErrNotFound
 	}
@@ -158,9 +176,12 @@ func (c *Cache[V]) TTL(ctx context.Context, key string) (time.Duration, error) {
 // Expire gives key ttl to live from now, or returns [ErrNotFound]. Zero means for
 // ever, and a negative duration removes the key as [Cache.Delete] does, even if
 // the result is ErrNotFound.
-func (c *Cache[V]) Expire(ctx context.Context, key string, ttl time.Duration) error {
+func (c *Cache[V]) Expire(ctx context.Context, key string, ttl time.Duration) (err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, "Expire", key).End(&err)
+	}
 	c.raw.Advice.Duration("Expire", max(ttl, 0))
-	_, err := c.raw.Write(ctx, &proto.Mutation{Kind: proto.Expire, Key: key, TTL: ttl, Grace: c.cfg.StaleFor})
+	_, err = c.raw.Write(ctx, &proto.Mutation{Kind: proto.Expire, Key: key, TTL: ttl, Grace: c.cfg.StaleFor})
 	return err
 }
 
@@ -170,12 +191,24 @@ func (c *Cache[V]) Expire(ctx context.Context, key string, ttl time.Duration) er
 // [Config.Timeout] bounds each step, not the walk.
 func (c *Cache[V]) Keys(ctx context.Context, prefix string) iter.Seq2[string, error] {
 	prefix = strings.Clone(prefix)
-	return func(yield func(string, error) bool) { c.raw.Keys(ctx, prefix, yield) }
+	return func(yield func(string, error) bool) {
+		ctx, err := ctx, error(nil)
+		if c.raw.Observed() {
+			defer c.raw.ObserveAll(&ctx, "Keys", prefix).End(&err)
+		}
+		c.raw.Keys(ctx, prefix, func(key string, failed error) bool {
+			err = failed
+			return yield(key, failed)
+		})
+	}
 }
 
 // DeletePrefix removes every key with the given prefix from every node; "" empties
 // the cache. It is not atomic. After an error, calling it again finishes the job.
 // [Config.Timeout] bounds each step, not the whole.
-func (c *Cache[V]) DeletePrefix(ctx context.Context, prefix string) error {
+func (c *Cache[V]) DeletePrefix(ctx context.Context, prefix string) (err error) {
+	if c.raw.Observed() {
+		defer c.raw.ObserveAll(&ctx, "DeletePrefix", prefix).End(&err)
+	}
 	return c.raw.DeletePrefix(ctx, strings.Clone(prefix))
 }

@@ -85,7 +85,10 @@ func NewFuncWith[A, R any](n *Node, name string, fn func(tx *Tx, arg A) (R, erro
 // Call runs the function on the owner of keys, which must lie in one slot. It may
 // touch any key of that slot, in any of the caches. [WithTTL], [KeepTTL] and
 // [WithTags] become the defaults of its writes.
-func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...WriteOption) (R, error) {
+func (f *Func[A, R]) Call(ctx context.Context, keys []string, arg A, opts ...WriteOption) (_ R, err error) {
+	if f.raw.Observed() {
+		defer f.raw.Observe(&ctx, keys).End(&err)
+	}
 	var zero R
 	o, err := gather(f.advice, proto.Options{}, opts)
 	if err != nil {
@@ -119,7 +122,7 @@ func (tx *Tx) Now() time.Time { return (*shard.Tx)(tx).Now() }
 
 // Context returns a context that ends when the function returns or is given up, and
 // has the call's deadline. It has none of the caller's values, on any node: pass what
-// the function needs in its argument.
+// the function needs in its argument. If the call is traced, it has the function's span.
 func (tx *Tx) Context() context.Context { return (*shard.Tx)(tx).Context(context.WithTimeout) }
 
 // TxCache is a cache as a function sees it: its reads see its own writes, and

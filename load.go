@@ -33,6 +33,9 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 			return zero, err
 		}
 	}
+	if c.raw.Observed() {
+		return c.readOrLoad(ctx, key, keyLoader[V]{plain: load}, opts)
+	}
 	if entry, now, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
 		if v, err := c.values.ofEntry(entry); err == nil {
 			if c.raw.Local.Meter.Hit(source, key) {
@@ -55,6 +58,9 @@ func (c *Cache[V]) GetOrLoad(ctx context.Context, key string, load func(context.
 // then run their own loaders side by side. If a background reload says NoStore
 // its result is dropped, and the old value is served only until its TTL.
 func (c *Cache[V]) GetOrLoadWith(ctx context.Context, key string, load func(context.Context) (V, []WriteOption, error)) (V, error) {
+	if c.raw.Observed() {
+		return c.readOrLoad(ctx, key, keyLoader[V]{deciding: load}, nil)
+	}
 	// This repeats the hit of GetOrLoad, to spare that a call.
 	if entry, now, source := c.raw.Find(key); entry != nil && ctx.Err() == nil {
 		if v, err := c.values.ofEntry(entry); err == nil {
@@ -70,8 +76,11 @@ func (c *Cache[V]) GetOrLoadWith(ctx context.Context, key string, load func(cont
 	return c.readOrLoad(ctx, key, keyLoader[V]{deciding: load}, nil)
 }
 
-func (c *Cache[V]) readOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, _ error) {
-	item, err := c.raw.Read(ctx, key, proto.ReadToLoad|proto.ReadUncounted)
+func (c *Cache[V]) readOrLoad(ctx context.Context, key string, load keyLoader[V], opts []WriteOption) (zero V, err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, "GetOrLoad", key).End(&err)
+	}
+	item, err := c.raw.Lookup(ctx, key, proto.ReadToLoad|proto.ReadUncounted)
 	if err != nil && (!engine.MayLoad(err) || ctx.Err() != nil) {
 		return zero, err
 	}
@@ -121,7 +130,10 @@ func (c *Cache[V]) GetOrLoadManyWith(ctx context.Context, keys []string, load fu
 	return c.getOrLoadMany(ctx, keys, load, nil)
 }
 
-func (c *Cache[V]) getOrLoadMany(ctx context.Context, keys []string, given batchLoader[V], opts []WriteOption) (map[string]V, error) {
+func (c *Cache[V]) getOrLoadMany(ctx context.Context, keys []string, given batchLoader[V], opts []WriteOption) (_ map[string]V, err error) {
+	if c.raw.Observed() {
+		defer c.raw.ObserveMany(&ctx, "GetOrLoadMany", keys).End(&err)
+	}
 	o, err := gather(c.raw.Advice, proto.Options{}, opts)
 	if err != nil {
 		return nil, err

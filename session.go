@@ -18,22 +18,25 @@ func (c *Cache[V]) GetAndDelete(ctx context.Context, key string, opts ...WriteOp
 		var zero V
 		return zero, err
 	}
-	return c.getAndSwap(ctx, proto.Mutation{Key: key, TTL: -1, Replicas: o.Replicas})
+	return c.getAndSwap(ctx, "GetAndDelete", proto.Mutation{Key: key, TTL: -1, Replicas: o.Replicas})
 }
 
 // GetAndExpire returns key's value and gives the key ttl to live from now, as one
 // step, or returns [ErrNotFound]. ttl is as for [Cache.Expire].
 func (c *Cache[V]) GetAndExpire(ctx context.Context, key string, ttl time.Duration) (V, error) {
 	c.raw.Advice.Duration("GetAndExpire", max(ttl, 0))
-	return c.getAndSwap(ctx, proto.Mutation{Key: key, TTL: ttl, Grace: c.cfg.StaleFor, Number: 1})
+	return c.getAndSwap(ctx, "GetAndExpire", proto.Mutation{Key: key, TTL: ttl, Grace: c.cfg.StaleFor, Number: 1})
 }
 
 // getAndSwap returns a key's value, and writes it back with w's TTL. A removal goes
 // ahead even on a miss, since like Delete it must end a stale value and void a load.
-func (c *Cache[V]) getAndSwap(ctx context.Context, w proto.Mutation) (V, error) {
+func (c *Cache[V]) getAndSwap(ctx context.Context, op string, w proto.Mutation) (_ V, err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, op, w.Key).End(&err)
+	}
 	var v, zero V
 	var read shard.Item
-	err := c.raw.Update(ctx, w, func(it *shard.Item) (value string, err error) {
+	err = c.raw.Update(ctx, w, func(it *shard.Item) (value string, err error) {
 		if read = *it; it.Hit() {
 			v, err = c.values.codec.Decode(it.Value)
 		} else if w.TTL >= 0 {

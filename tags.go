@@ -13,7 +13,10 @@ import (
 //
 // It waits for the replicas that are in sync. It is not atomic. After an error,
 // calling it again finishes the job.
-func (c *Cache[V]) DeleteTag(ctx context.Context, tag string, opts ...WriteOption) error {
+func (c *Cache[V]) DeleteTag(ctx context.Context, tag string, opts ...WriteOption) (err error) {
+	if c.raw.Observed() {
+		defer c.raw.ObserveAll(&ctx, "DeleteTag", tag).End(&err)
+	}
 	o, err := gather(c.raw.Advice, proto.Options{}, opts)
 	if err != nil {
 		return err

@@ -14,7 +14,10 @@ import (
 // an error nothing is written.
 //
 // An existing key keeps its deadline unless [WithTTL] is given without [KeepTTL].
-func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found bool) (V, error), opts ...WriteOption) (V, error) {
+func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found bool) (V, error), opts ...WriteOption) (_ V, err error) {
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, "Update", key).End(&err)
+	}
 	var result, zero V
 	w, err := c.updateOf(key, opts)
 	if err != nil {
@@ -42,7 +45,7 @@ func (c *Cache[V]) Update(ctx context.Context, key string, fn func(old V, found 
 // Incr adds delta to key's value, which counts as 0 if it is absent, and returns
 // the sum. A sum that would overflow gives [ErrOverflow], and changes nothing.
 // Deadlines are treated as by [Cache.Update].
-func Incr(ctx context.Context, c *Cache[int64], key string, delta int64, opts ...WriteOption) (int64, error) {
+func Incr(ctx context.Context, c *Cache[int64], key string, delta int64, opts ...WriteOption) (_ int64, err error) {
 	if c.cfg.Codec != nil { // the owner can add only in the default encoding
 		return c.Update(ctx, key, func(n int64, _ bool) (int64, error) {
 			if delta > 0 && n > math.MaxInt64-delta || delta < 0 && n < math.MinInt64-delta {
@@ -50,6 +53,9 @@ func Incr(ctx context.Context, c *Cache[int64], key string, delta int64, opts ..
 			}
 			return n + delta, nil
 		}, opts...)
+	}
+	if c.raw.Observed() {
+		defer c.raw.Observe(&ctx, "Incr", key).End(&err)
 	}
 	w, err := c.updateOf(key, opts)
 	if err != nil {

@@ -48,7 +48,10 @@ func (k EventKind) String() string {
 // comes in place of what was lost. No write waits for a watcher.
 //
 // The channel is closed when ctx ends or the node stops. [Config.Timeout] bounds the call.
-func (c *Cache[V]) Watch(ctx context.Context, prefix string) (<-chan Event, error) {
+func (c *Cache[V]) Watch(ctx context.Context, prefix string) (_ <-chan Event, err error) {
+	if c.raw.Observed() {
+		defer c.raw.ObserveAll(&ctx, "Watch", prefix).End(&err)
+	}
 	filter := proto.Filter{Space: c.raw.Local.ID, Kind: proto.PrefixFilter, Text: strings.Clone(prefix)}
 	return engine.Listen(ctx, c.raw.Messages(), []proto.Filter{filter}, eventOf)
 }

@@ -77,6 +77,8 @@ func (h handle) send(ctx context.Context, keys []string, b datatype.Builder) rep
 		err = translate(datatype.ErrRequestTooLarge)
 	case h.tx != nil:
 		text, err = h.space.DoIn(h.tx, keys, b.Request())
+	case h.space.Observed():
+		return h.sendObserved(ctx, keys, b)
 	default:
 		text, err = h.space.Do(ctx, keys, b.Request(), h.opts)
 	}
@@ -84,6 +86,18 @@ func (h handle) send(ctx context.Context, keys []string, b datatype.Builder) rep
 		return reply{failure: err}
 	}
 	return reply{Reader: datatype.Read(text)}
+}
+
+func (h handle) sendObserved(ctx context.Context, keys []string, b datatype.Builder) reply {
+	var err error
+	defer h.space.Observe(&ctx, b.Name(), keys).End(&err)
+	text, err := h.space.Do(ctx, keys, b.Request(), h.opts)
+	if err != nil {
+		return reply{failure: err}
+	}
+	r := reply{Reader: datatype.Read(text)}
+	err = r.err()
+	return r
 }
 
 // reply is read without checks, as it gives zeroes after a failure. Then err tells.

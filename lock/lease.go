@@ -32,7 +32,10 @@ func (l *Lease) Token() uint64 { return l.token }
 
 // Extend makes the lease end ttl from now, or returns [ErrLost]. After any other
 // error, count on the earlier of the old end and the new.
-func (l *Lease) Extend(ctx context.Context, ttl time.Duration) error {
+func (l *Lease) Extend(ctx context.Context, ttl time.Duration) (err error) {
+	if l.locker.grants.Observed() {
+		defer l.locker.grants.Observe(&ctx, "Extend", l.name).End(&err)
+	}
 	if err := l.locker.checkTTL(l.name, ttl); err != nil {
 		return err
 	}
@@ -53,7 +56,10 @@ func (l *Lease) Extend(ctx context.Context, ttl time.Duration) error {
 //
 // It frees the lock even if ctx has ended, so it may be deferred with a request's
 // context. It then waits a second at most, and goes on trying in the background.
-func (l *Lease) Release(ctx context.Context) error {
+func (l *Lease) Release(ctx context.Context) (err error) {
+	if l.locker.grants.Observed() {
+		defer l.locker.grants.Observe(&ctx, "Release", l.name).End(&err)
+	}
 	if ctx.Err() != nil {
 		return outlive(ctx, releaseWait, l.release)
 	}

@@ -22,6 +22,7 @@ import (
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/internal/addon"
+	"github.com/shoalcache/shoal/internal/observe"
 )
 
 var (
@@ -70,7 +71,12 @@ func New(n *shoal.Node) (*Locker, error) {
 //
 // If it fails it gives back any grant that was on its way. Should the owner be out
 // of reach for that too, the grant ends after ttl.
-func (l *Locker) Acquire(ctx context.Context, name string, ttl time.Duration) (*Lease, error) {
+func (l *Locker) Acquire(ctx context.Context, name string, ttl time.Duration) (_ *Lease, err error) {
+	if l.grants.Observed() {
+		call := l.grants.Observe(&ctx, "Acquire", name)
+		defer call.End(&err)
+		defer call.Trace.WaitedSince(observe.ForLease, time.Now())
+	}
 	if err := l.checkTTL(name, ttl); err != nil {
 		return nil, err
 	}
@@ -88,7 +94,11 @@ func (l *Locker) Acquire(ctx context.Context, name string, ttl time.Duration) (*
 // TryAcquire takes the lock for ttl if it is free and nobody is waiting for it,
 // and otherwise returns [ErrHeld].
 func (l *Locker) TryAcquire(ctx context.Context, name string, ttl time.Duration) (*Lease, error) {
-	if err := l.checkTTL(name, ttl); err != nil {
+	var err error // a lock that is held is an answer, and no failure
+	if l.grants.Observed() {
+		defer l.grants.Observe(&ctx, "TryAcquire", name).End(&err)
+	}
+	if err = l.checkTTL(name, ttl); err != nil {
 		return nil, err
 	}
 	lease := l.newLease(name)

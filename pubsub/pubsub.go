@@ -20,12 +20,15 @@ import (
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/engine"
 	"github.com/shoalcache/shoal/internal/messaging"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 )
 
 // Bus is a set of topics whose messages have one type. A topic is any string of up
 // to 65,535 bytes. A Bus is safe for concurrent use.
 type Bus[V any] struct {
+	node     *engine.Engine
+	name     string
 	messages engine.Messages
 	id       proto.CacheID
 	codec    *codec.Codec[V]
@@ -55,8 +58,8 @@ func New[V any](n *shoal.Node, name string) (*Bus[V], error) {
 	if err != nil {
 		return nil, fmt.Errorf("bus %q: %w", name, err)
 	}
-	e := addon.Engine(n)
-	b := &Bus[V]{messages: e.Messages(), id: proto.CacheIDOf(name), codec: c, advice: e.NewAdvice("bus", strings.Clone(name))}
+	e, name := addon.Engine(n), strings.Clone(name)
+	b := &Bus[V]{node: e, name: name, messages: e.Messages(), id: proto.CacheIDOf(name), codec: c, advice: e.NewAdvice("bus", name)}
 	if fields := c.Unexported(); len(fields) > 0 {
 		b.advice.Warn("pubsub: unexported fields are not sent, and arrive zero; export them, or tag them `msgpack:\"-\"` if that is meant", "fields", fields)
 	}
@@ -66,7 +69,10 @@ func New[V any](n *shoal.Node, name string) (*Bus[V], error) {
 // Publish sends v to topic's subscribers, and returns once the topic's owner has
 // queued it for them. A value of over 32 MiB is [shoal.ErrTooLarge]. If the owner fails
 // during the call, the error is [shoal.ErrUnknownOutcome].
-func (b *Bus[V]) Publish(ctx context.Context, topic string, v V) error {
+func (b *Bus[V]) Publish(ctx context.Context, topic string, v V) (err error) {
+	if b.node.Observed() {
+		defer b.node.Begin(&ctx, observe.Call{Op: "Publish", Target: b.name}, topic, 1).End(&err)
+	}
 	payload, err := b.borrow(v)
 	if err == nil {
 		_, err = b.messages.Publish(ctx, proto.Key{Cache: b.id, Name: topic}, payload)
@@ -102,7 +108,10 @@ func (b *Bus[V]) SubscribePattern(ctx context.Context, glob string) (<-chan Mess
 	return b.listen(ctx, proto.PatternFilter, glob)
 }
 
-func (b *Bus[V]) listen(ctx context.Context, kind proto.FilterKind, texts ...string) (<-chan Message[V], error) {
+func (b *Bus[V]) listen(ctx context.Context, kind proto.FilterKind, texts ...string) (_ <-chan Message[V], err error) {
+	if b.node.Observed() {
+		defer b.node.Begin(&ctx, observe.Call{Op: "Subscribe", Target: b.name, Kind: observe.Cluster}, texts[0], len(texts)).End(&err)
+	}
 	filters := make([]proto.Filter, len(texts))
 	for i, text := range texts {
 		filters[i] = proto.Filter{Space: b.id, Kind: kind, Text: strings.Clone(text)}

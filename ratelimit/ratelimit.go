@@ -107,7 +107,10 @@ func (l *Limiter) With(limit Limit) (*Limiter, error) {
 // Allow takes a token from key's bucket if there is one. A refusal is not an
 // error, and takes nothing. After [shoal.ErrUnknownOutcome] a token may have been
 // spent.
-func (l *Limiter) Allow(ctx context.Context, key string) (Result, error) {
+func (l *Limiter) Allow(ctx context.Context, key string) (_ Result, err error) {
+	if l.cache.Observed() {
+		defer l.cache.Observe(&ctx, "Allow", key).End(&err)
+	}
 	v, err := l.takeOne.Call(ctx, key, l.encoded)
 	if err != nil {
 		return Result{}, err
@@ -118,11 +121,14 @@ func (l *Limiter) Allow(ctx context.Context, key string) (Result, error) {
 // AllowN is [Limiter.Allow] for a call that costs n tokens: it takes all or none.
 // With n = 0 it only looks: the call is always allowed, and Remaining is the answer.
 // An n over Burst is an error, since no wait would help.
-func (l *Limiter) AllowN(ctx context.Context, key string, n int) (Result, error) {
+func (l *Limiter) AllowN(ctx context.Context, key string, n int) (_ Result, err error) {
 	if n < 0 || uint64(n) > l.shape.burst {
 		return Result{}, fmt.Errorf("ratelimit: a call cannot cost %d tokens; use 0 to the limit's Burst, which is %d", n, l.shape.burst)
 	} else if n == 1 {
 		return l.Allow(ctx, key)
+	}
+	if l.cache.Observed() {
+		defer l.cache.Observe(&ctx, "Allow", key).End(&err)
 	}
 	a, err := l.takeMany.Call(ctx, key, request{Limit: l.encoded, Tokens: uint64(n)})
 	if err != nil {

@@ -154,6 +154,7 @@ func (c *Cache) writeMany(call *call, ms []proto.Mutation) ([]proto.Result, erro
 					results[i] = proto.Result{Status: proto.Upgrading}
 				}
 			}
+			call.traceWait(&in)
 		},
 	})
 }

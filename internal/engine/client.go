@@ -12,6 +12,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/mesh"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -26,6 +27,7 @@ var errCrowded = errors.New("many calls are waiting")
 
 // client is what a caller on this node needs to reach an owner.
 type client struct {
+	observe.Hook
 	node   *shard.Node
 	run    *runner
 	mesh   atomic.Pointer[mesh.Mesh] // nil on a lone node
@@ -132,12 +134,20 @@ func (c *call) locate(id slot.Range) (*shard.Link, error) {
 			return nil, nil
 		}
 		if l := c.node.Route(id); l != nil {
+			c.asking(l)
 			return l, nil
 		}
 		c.pass.leave() // those who wait for a failover load nobody
 		if err := c.pause(); err != nil {
 			return nil, err
 		}
+	}
+}
+
+// asking notes in the call's trace, if it has one, that it needs l's peer.
+func (c *call) asking(l *shard.Link) {
+	if c.Observed() {
+		observe.From(c.ctx).Asked(l.Member.Name)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/loading"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/stampede"
@@ -130,9 +131,7 @@ func (c *Cache) fly(ctx context.Context, fl *loading.Flight, spec *LoadSpec, del
 	defer cancel()
 
 	began := c.node.Clock.Now()
-	result := make(chan loadResult, 1)
-	go c.callLoader(ctx, spec, fl.Keys, result)
-	out := c.supervise(ctx, fl, spec, result)
+	out := c.runLoader(ctx, fl, spec)
 	took := c.node.Clock.Now().Sub(began)
 
 	fl.Results, fl.Err = out.results, out.err
@@ -154,6 +153,15 @@ func (c *Cache) fly(ctx context.Context, fl *loading.Flight, spec *LoadSpec, del
 type loadResult struct {
 	results map[string]loading.Result
 	err     error
+}
+
+func (c *Cache) runLoader(ctx context.Context, fl *loading.Flight, spec *LoadSpec) (out loadResult) {
+	if c.Observed() {
+		defer c.Begin(&ctx, observe.Call{Op: "Load", Target: c.Local.Name, Kind: observe.Load}, fl.Keys[0], len(fl.Keys)).End(&out.err)
+	}
+	result := make(chan loadResult, 1)
+	go c.callLoader(ctx, spec, fl.Keys, result)
+	return c.supervise(ctx, fl, spec, result)
 }
 
 // callLoader runs the user's code, which may panic, exit or never return.

@@ -101,6 +101,7 @@ func (f *Function) callHere(call *call, keys []string, arg string, o proto.Optio
 	}
 	j.id = j.tx.Init(f.node, own, o)
 	j.tx.Deliver(*d, nil)
+	j.join(f.traceParent(call.ctx))
 	if j.submit(); j.done == nil || f.run.Await(call.ctx, call.deadline, j.done) {
 		return j.status, j.result
 	}
@@ -117,6 +118,9 @@ func (f *Function) callThere(call *call, l *shard.Link, keys []string, arg strin
 		o.Retag, o.Event, o.Replicas = false, "", f.countReplicas(o.Replicas)
 	}
 	q := proto.Call{Allowed: call.allowance(), Function: f.name, Options: o, Keys: keys, Delivery: *d}
+	if l.Speaks(proto.Wire2) {
+		q.TraceParent = f.traceParent(call.ctx)
+	}
 	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpCall, q.AppendHead(buf[:0]), arg)
 	return resultOf(resp, err, d)
 }

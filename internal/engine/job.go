@@ -78,6 +78,17 @@ type job struct {
 	reply  waitingReply
 }
 
+// join gives the job a span under its caller's, if that sent one.
+func (j *job) join(parent string) {
+	if parent == "" {
+		return
+	}
+	if t := j.fn.Join(j.ctx, parent, j.fn.name); t != nil {
+		j.ctx = t
+		j.tx.SetTrace(t)
+	}
+}
+
 func (j *job) submit() {
 	if j.fn.inline {
 		j.Run()
@@ -179,6 +190,11 @@ func (j *job) conclude() {
 
 // finish is called exactly once for each job.
 func (j *job) finish(st proto.Status, result string) {
+	if t := j.tx.Trace(); t != nil && st == proto.Failed {
+		t.End(j.fn.errs.Decode(result))
+	} else if t != nil {
+		t.End(st.Err())
+	}
 	if !j.local {
 		j.reply.send([]byte{byte(st)}, result)
 	} else if j.status, j.result = st, result; j.done != nil {

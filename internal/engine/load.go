@@ -5,10 +5,12 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/loading"
 	"github.com/shoalcache/shoal/internal/meter"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 )
 
@@ -38,6 +40,10 @@ func (c *Cache) Load(ctx context.Context, wanted loading.Wanted, spec *LoadSpec,
 	ld := &load{Cache: c, ctx: ctx, spec: spec, deadline: c.node.Within(spec.Timeout), wanted: wanted, results: make(map[string]loading.Result, len(keys))}
 	if ctx.Err() != nil {
 		return nil, ld.interrupted()
+	}
+	if t := c.TraceOf(ctx); t != nil {
+		t.Loaded(false)
+		defer t.WaitedSince(observe.ForLoad, time.Now())
 	}
 	c.Local.Flights(func(f *loading.Flights) { f.Enter(keys); ld.since = f.Endings() })
 	defer c.leave(keys)
@@ -169,6 +175,7 @@ func (ld *load) settle(key string, r loading.Result) {
 func (ld *load) saved(key string, r loading.Result) {
 	ld.settle(key, r)
 	ld.Local.Meter.Count(meter.LoadSaved)
+	ld.TraceOf(ld.ctx).Loaded(true)
 }
 
 // stopWaiting notes that the load which this caller waited for was private. It asks

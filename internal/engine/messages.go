@@ -52,6 +52,7 @@ func (m Messages) Publish(ctx context.Context, topic proto.Key, payload string) 
 	call := c.begin(ctx)
 	// A caller who is alone on the link is quicker by itself.
 	if l := c.node.Route(id); l != nil && l.Speaks(proto.Wire2) && call.admit() == nil {
+		call.asking(l)
 		bundler := &connOf(l).bundler
 		defer bundler.callers.Add(-1)
 		if bundler.callers.Add(1) > 1 {

@@ -30,6 +30,24 @@ func (c *Cache) CountRead(key string, it *shard.Item, usable bool) {
 	}
 }
 
+// Lookup is Read for a caller who has tried Find, unless the node is observed.
+func (c *Cache) Lookup(ctx context.Context, key string, mode proto.ReadMode) (it shard.Item, err error) {
+	if !c.Observed() {
+		return c.Read(ctx, key, mode)
+	}
+	var found bool
+	if mode&proto.ReadNoValue == 0 && ctx.Err() == nil {
+		it, found = c.node.FindItem(c.Local, c.renewals, key)
+	}
+	if !found {
+		it, err = c.Read(ctx, key, mode)
+	}
+	if err == nil {
+		it.Trace(c.TraceOf(ctx))
+	}
+	return it, err
+}
+
 // Read returns what key holds, wherever that is.
 func (c *Cache) Read(ctx context.Context, key string, mode proto.ReadMode) (shard.Item, error) {
 	if err := proto.CheckKey(key); err != nil {
@@ -74,6 +92,11 @@ func (c *Cache) ReadMany(ctx context.Context, keys []string, mode proto.ReadMode
 	}
 	for i := range items {
 		c.node.CountRead(c.Local, keys[i], &items[i], mode)
+	}
+	if t := c.TraceOf(ctx); t != nil {
+		for i := range items {
+			items[i].Trace(t)
+		}
 	}
 	return items, err
 }

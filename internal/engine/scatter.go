@@ -139,8 +139,11 @@ func (c *call) round(pending []int, b *batch) error {
 		for ; n < len(s.indexes) && len(request) < maxBatchMessage; n++ {
 			request = b.encode(request, s.link, s.indexes[n])
 		}
-		var err error
-		if s.reply, err = connOf(s.link).Start(c.ctx, c.deadline, b.op, nil, proto.View(request)); err == nil {
+		op, err := b.op, error(nil)
+		if c.asking(s.link); op == proto.OpWrite {
+			op = c.writeOp(s.link)
+		}
+		if s.reply, err = connOf(s.link).Start(c.ctx, c.deadline, op, nil, proto.View(request)); err == nil {
 			s.indexes = s.indexes[:n]
 			started = append(started, s)
 		}

@@ -3,6 +3,7 @@ package engine
 import (
 	"bytes"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -11,6 +12,7 @@ import (
 	"github.com/shoalcache/shoal/internal/control"
 	"github.com/shoalcache/shoal/internal/disk"
 	"github.com/shoalcache/shoal/internal/mesh"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/wire"
@@ -90,8 +92,8 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 		if reply.Send(head, tail); cap(head) <= 64<<10 {
 			h.scratch = head
 		}
-	case proto.OpWrite:
-		h.serveWrite(body, reply)
+	case proto.OpWrite, proto.OpTimedWrite:
+		h.serveWrite(body, reply, op == proto.OpTimedWrite)
 	case proto.OpCall:
 		h.serveCall(body, reply)
 	case proto.OpRecords:
@@ -148,7 +150,7 @@ func (h *handler) serveQuery(op proto.Op, body []byte) []byte {
 	return h.control.Serve(h.link, op, body)
 }
 
-func (h *handler) serveWrite(body []byte, reply wire.Reply) {
+func (h *handler) serveWrite(body []byte, reply wire.Reply, timed bool) {
 	n, in := h.node, proto.NewReader(body)
 	header := in.WriteHeader()
 	mutations, c := in.Rest(), n.Cache(header.Cache)
@@ -167,10 +169,22 @@ func (h *handler) serveWrite(body []byte, reply wire.Reply) {
 	size := w.Size() + len(in.Rest())
 	parking := h.parking.of(admission.Writes, size)
 	if !w.AwaitsHolders() {
-		h.later(mutations, reply, func(body []byte) []byte { return n.ServeWrites(h.link, c, body, deadline, parking) })
+		h.later(mutations, reply, func(body []byte) []byte {
+			if !timed {
+				return n.ServeWrites(n.Context(), h.link, c, body, deadline, parking)
+			}
+			t := observe.Noting(n.Context())
+			results := n.ServeWrites(t, h.link, c, body, deadline, parking)
+			if waited := t.Notes().Waited[observe.ForLease]; waited > 0 {
+				results = proto.AppendWait(results, waited)
+			}
+			return results
+		})
 	} else if waiting, ok := admitWaiting(h.waiting, mutations, reply); ok {
 		held := &heldWrite{reply: waiting, parking: parking, size: size}
-		parking.Park(size)
+		if parking.Park(size); timed {
+			held.since = time.Now()
+		}
 		held.Write, held.Deadline, held.Replier = w, deadline, held
 		n.Hold(&held.HeldWrite)
 	}
@@ -181,11 +195,16 @@ type heldWrite struct {
 	reply   waitingReply
 	parking *parking
 	size    int
+	since   time.Time // zero unless its caller wants to know how long it waited
 }
 
 func (w *heldWrite) Reply(res proto.Result) {
-	var buf [16]byte
-	w.reply.send(res.Append(buf[:0]), "")
+	var buf [32]byte
+	reply := res.Append(buf[:0])
+	if !w.since.IsZero() {
+		reply = proto.AppendWait(reply, time.Since(w.since))
+	}
+	w.reply.send(reply, "")
 	w.parking.Unpark(w.size)
 }
 
@@ -226,6 +245,7 @@ func (h *handler) serveCall(body []byte, reply wire.Reply) {
 	case j.fn.server != nil:
 		j.fn.server.serve(j)
 	default:
+		j.join(q.TraceParent)
 		j.submit()
 	}
 }

@@ -75,10 +75,11 @@ func (c *Cache) writeTo(call *call, l *shard.Link, id slot.Range, m *proto.Mutat
 	asking := c.node.BeginWrite(c.Local, id, m)
 	sent := c.outgoing(l, *m)
 	var buf [160]byte
-	resp, err := connOf(l).Call(call.ctx, call.deadline, proto.OpWrite, sent.AppendHead(c.writeHeader(buf[:0], call)), sent.Value)
+	resp, err := connOf(l).Call(call.ctx, call.deadline, call.writeOp(l), sent.AppendHead(c.writeHeader(buf[:0], call)), sent.Value)
 	if err == nil {
 		in := proto.NewReader(resp.Bytes())
 		res = in.Result()
+		call.traceWait(&in)
 		resp.Release()
 	} else if errors.Is(err, proto.ErrLost) {
 		m.Resent = true

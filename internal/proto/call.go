@@ -29,7 +29,9 @@ type Call struct {
 	Options  Options
 	Keys     []string
 	Arg      string
-	Delivery // sent only if Tracked
+	// TraceParent joins the run to its caller's trace. It needs wire 2.
+	TraceParent string
+	Delivery    // sent only if Tracked
 }
 
 const (
@@ -38,6 +40,7 @@ const (
 	callTracked
 	callResent
 	callRetag
+	callTraced
 	callEvent
 )
 
@@ -45,9 +48,12 @@ const (
 func (c *Call) AppendHead(b []byte) []byte {
 	o := c.Options
 	b = append(appendText(appendVarint(b, c.Allowed), c.Function), bit(o.HasTTL, callHasTTL)|bit(o.KeepTTL, callKeepTTL)|
-		bit(c.Tracked, callTracked)|bit(c.Resent, callResent)|bit(o.Retag, callRetag)|bit(o.Event != "", callEvent))
+		bit(c.Tracked, callTracked)|bit(c.Resent, callResent)|bit(o.Retag, callRetag)|bit(c.TraceParent != "", callTraced)|bit(o.Event != "", callEvent))
 	if c.Tracked {
 		b = appendVarint(appendU64(b, c.ID), c.Age)
+	}
+	if c.TraceParent != "" {
+		b = appendText(b, c.TraceParent)
 	}
 	if o.Retag {
 		b = appendText(b, string(o.Tags))
@@ -70,6 +76,9 @@ func (r *Reader) Call(keys []string) Call {
 		c.Delivery = Delivery{Tracked: true, Resent: flags&callResent != 0, ID: r.u64(), Age: max(r.duration(), 0)}
 	}
 	c.Options = Options{HasTTL: flags&callHasTTL != 0, KeepTTL: flags&callKeepTTL != 0, Retag: flags&callRetag != 0}
+	if flags&callTraced != 0 {
+		c.TraceParent = r.text(MaxTraceParent)
+	}
 	if c.Options.Retag {
 		c.Options.Tags = r.tags()
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/lease"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/store"
 )
@@ -99,6 +100,9 @@ func (v *revocation) unlockAndWait(ctx context.Context, deadline clock.Time) boo
 	}
 	if deadline >= v.env.Within(2*time.Duration(v.env.term)) {
 		deadline = clock.Never // the leases lapse sooner, which spares a timer
+	}
+	if t := observe.From(ctx); t != nil {
+		defer t.WaitedSince(observe.ForLease, time.Now())
 	}
 	return v.env.Await(ctx, deadline, done)
 }

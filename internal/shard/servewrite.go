@@ -1,6 +1,7 @@
 package shard
 
 import (
+	"context"
 	"strings"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -86,14 +87,14 @@ func (h *HeldWrite) reply(r *Range) {
 }
 
 // ServeWrites applies the mutations of a request, and returns the reply.
-func (n *Node) ServeWrites(from *Link, c *Cache, mutations []byte, deadline clock.Time, p Parking) (reply []byte) {
+func (n *Node) ServeWrites(ctx context.Context, from *Link, c *Cache, mutations []byte, deadline clock.Time, p Parking) (reply []byte) {
 	var writes []Write
 	for in := proto.NewReader(mutations); in.More(); {
 		if writes = append(writes, Write{Mutation: in.Mutation(), Cache: c, From: from, delayed: true}); in.Bad() {
 			return nil
 		}
 	}
-	n.ApplyAll(n.Context(), deadline, writes, p)
+	n.ApplyAll(ctx, deadline, writes, p)
 	for i := range writes {
 		reply = writes[i].Result.Append(reply)
 	}

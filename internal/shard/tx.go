@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
 )
 
@@ -43,6 +44,7 @@ type Tx struct {
 	options    proto.Options
 	delivery   proto.Delivery
 	from       *Link // nil if the caller is on this node
+	trace      *observe.Trace
 	latched    bool
 	began      clock.Time
 	wall       int64 // the wall clock then
@@ -82,7 +84,7 @@ func (tx *Tx) Context(withTimeout func(context.Context, time.Duration) (context.
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	if tx.ctx == nil {
-		tx.ctx, tx.cancel = withTimeout(tx.node.Context(), tx.deadline.Sub(tx.node.Clock.Now()))
+		tx.ctx, tx.cancel = withTimeout(tx.trace.Into(tx.node.Context()), tx.deadline.Sub(tx.node.Clock.Now()))
 	}
 	if tx.state != txRunning {
 		tx.cancel()

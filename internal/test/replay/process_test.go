@@ -159,7 +159,7 @@ func (p *process) serve(from *shard.Link, op proto.Op, body []byte, reply func([
 		case w.AwaitsHolders():
 			n.Hold(&shard.HeldWrite{Write: w, Deadline: deadline, Replier: replier(reply)})
 		default:
-			p.Go(func() { reply(n.ServeWrites(from, w.Cache, mutations, deadline, nil)) })
+			p.Go(func() { reply(n.ServeWrites(n.Context(), from, w.Cache, mutations, deadline, nil)) })
 		}
 	case proto.OpRecords:
 		b, records := n.NewBatch(from, body)
