@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/archive"
+	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -73,6 +74,12 @@ func (e *Engine) Caches(ctx context.Context) ([]archive.Cache, error) {
 	}
 	slices.SortFunc(caches, func(a, b archive.Cache) int { return cmp.Compare(a.Settings.Name, b.Settings.Name) })
 	return caches, nil
+}
+
+// DumpCursor returns the cursor from which Dump gives one key, and no other.
+func DumpCursor(cache, key string) (string, error) {
+	q := proto.DumpRequest{Cache: proto.CacheIDOf(cache), Ranges: []slot.Range{slot.RangeOf(key)}, Place: proto.Place{From: key}, Only: true}
+	return proto.View(q.Append(nil)), proto.CheckKey(key)
 }
 
 // Dump implements [archive.Cluster]. A cursor is the request for all that is left.
@@ -179,7 +186,9 @@ func (e *Engine) checkBlock(block []byte) (statuses []proto.Status, _ error) {
 			if err := e.node.Adopt(proto.CacheNotice{Settings: *rec.Settings}); err != nil {
 				return nil, err
 			}
-			e.checkBudgets()
+			if e.checkBudgets(); differ(e.node.Cache(proto.CacheIDOf(rec.Cache)).Form(), rec.Settings.Form) {
+				e.cfg.Logger.Warn("shoal: a cache is being loaded with values of another type than it is declared with, so reading them may fail", "cache", rec.Settings.Name)
+			}
 			st = proto.OK
 		}
 		if rec.Cache != known {
@@ -192,6 +201,8 @@ func (e *Engine) checkBlock(block []byte) (statuses []proto.Status, _ error) {
 	}
 	return statuses, nil
 }
+
+func differ(a, b codec.Form) bool { return a != b && a != codec.Unknown && b != codec.Unknown }
 
 // loadRound sends the records whose status is Retry to their owners, all at once.
 func (c *call) loadRound(id uint64, block []byte, statuses []proto.Status) []*portion {

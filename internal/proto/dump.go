@@ -29,12 +29,13 @@ func (r *Reader) place() Place { return Place{r.text(MaxKey + 1), r.u64()} }
 type DumpRequest struct {
 	Cache  CacheID
 	Ranges []slot.Range
-	Place  // in the first
+	Place       // in the first
+	Only   bool // the key From, and no later one
 }
 
 // Append encodes q.
 func (q DumpRequest) Append(b []byte) []byte {
-	b = q.append(q.Cache.Append(b))
+	b = append(q.append(q.Cache.Append(b)), bit(q.Only, 1))
 	for _, id := range q.Ranges {
 		b = AppendRange(b, id)
 	}
@@ -43,7 +44,7 @@ func (q DumpRequest) Append(b []byte) []byte {
 
 // DumpRequest reads one, up to the end of the message.
 func (r *Reader) DumpRequest() DumpRequest {
-	q := DumpRequest{Cache: r.CacheID(), Place: r.place()}
+	q := DumpRequest{Cache: r.CacheID(), Place: r.place(), Only: r.u8() != 0}
 	for r.More() && len(q.Ranges) < slot.Ranges {
 		q.Ranges = append(q.Ranges, r.Range())
 	}

@@ -41,6 +41,9 @@ func (n *Node) ServeDump(q proto.DumpRequest) (a proto.DumpReply) {
 	if d.cache == nil {
 		return proto.DumpReply{Place: q.Place}
 	}
+	if w == nil && q.Only {
+		w = &walk{keys: []string{q.From}, last: true}
+	}
 	for r := range n.Select(q.Ranges) {
 		if w == nil {
 			w = new(walk)
