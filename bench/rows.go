@@ -28,6 +28,7 @@ func rows() []row {
 		row{"messages", "Publish and subscribe", messages},
 		row{"stampede", "A hot key expires", stampede},
 		row{"idle", "An idle cluster", idle},
+		row{"hundred", "A hundred nodes", hundred},
 		diskRow("disk-always", "always", worker.FsyncAlways),
 		diskRow("disk-everysec", "every second", worker.FsyncEverySecond),
 		diskRow("disk-never", "never", worker.FsyncNever),
