@@ -6,6 +6,7 @@ import (
 	"math"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/datatype"
 	"github.com/shoalcache/shoal/internal/proto"
 )
@@ -17,7 +18,7 @@ type Bitmap struct{ handle }
 
 // NewBitmaps declares a keyspace of bitmaps.
 func NewBitmaps(n *shoal.Node, name string, cfg shoal.CacheConfig) (*Keyspace[Bitmap], error) {
-	return declare(n, name, cfg, func(h handle) Bitmap { return Bitmap{h} })
+	return declare[codec.Bitmap](n, name, cfg, func(h handle) Bitmap { return Bitmap{h} })
 }
 
 // SetBit sets or clears a bit, and returns what it was.

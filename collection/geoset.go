@@ -37,7 +37,7 @@ type Match struct {
 
 // NewGeoSets declares a keyspace of geo sets.
 func NewGeoSets(n *shoal.Node, name string, cfg shoal.CacheConfig) (*Keyspace[GeoSet], error) {
-	return declare(n, name, cfg, func(h handle) GeoSet { return GeoSet{h} })
+	return declare[string](n, name, cfg, func(h handle) GeoSet { return GeoSet{h} })
 }
 
 // Add adds places or moves them, and returns how many of them were new.

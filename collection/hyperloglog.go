@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/datatype"
 	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/proto"
@@ -18,7 +19,7 @@ type HyperLogLog struct{ handle }
 
 // NewHyperLogLogs declares a keyspace of HyperLogLogs.
 func NewHyperLogLogs(n *shoal.Node, name string, cfg shoal.CacheConfig) (*Keyspace[HyperLogLog], error) {
-	return declare(n, name, cfg, func(h handle) HyperLogLog { return HyperLogLog{h} })
+	return declare[codec.HyperLogLog](n, name, cfg, func(h handle) HyperLogLog { return HyperLogLog{h} })
 }
 
 // Add counts elements, and reports whether the estimate may have changed.

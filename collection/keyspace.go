@@ -26,8 +26,8 @@ type space struct {
 	name string
 }
 
-func declare[C any](n *shoal.Node, name string, cfg shoal.CacheConfig, wrap func(handle) C) (*Keyspace[C], error) {
-	raw, err := addon.DeclareKeyspace(n, name, cfg, datatype.Apply)
+func declare[V ~string, C any](n *shoal.Node, name string, cfg shoal.CacheConfig, wrap func(handle) C) (*Keyspace[C], error) {
+	raw, err := addon.DeclareKeyspace[V](n, name, cfg, datatype.Apply)
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +40,7 @@ func declareOf[V, C any](n *shoal.Node, name string, cfg shoal.CacheConfig, wrap
 	if err != nil {
 		return nil, fmt.Errorf("keyspace %q: %w", name, err)
 	}
-	return declare(n, name, cfg, func(h handle) C { return wrap(typed[V]{h, values}) })
+	return declare[string](n, name, cfg, func(h handle) C { return wrap(typed[V]{h, values}) })
 }
 
 // At returns a handle on the collection under key, which need not exist. opts apply

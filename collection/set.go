@@ -18,7 +18,7 @@ type Set struct{ handle }
 
 // NewSets declares a keyspace of sets.
 func NewSets(n *shoal.Node, name string, cfg shoal.CacheConfig) (*Keyspace[Set], error) {
-	return declare(n, name, cfg, func(h handle) Set { return Set{h} })
+	return declare[string](n, name, cfg, func(h handle) Set { return Set{h} })
 }
 
 // Add adds members, and returns how many of them were new.

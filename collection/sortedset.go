@@ -25,7 +25,7 @@ type Scored struct {
 
 // NewSortedSets declares a keyspace of sorted sets.
 func NewSortedSets(n *shoal.Node, name string, cfg shoal.CacheConfig) (*Keyspace[SortedSet], error) {
-	return declare(n, name, cfg, func(h handle) SortedSet { return SortedSet{h} })
+	return declare[string](n, name, cfg, func(h handle) SortedSet { return SortedSet{h} })
 }
 
 const (

@@ -2,7 +2,9 @@ package addon
 
 import (
 	"context"
+	"iter"
 	"reflect"
+	"time"
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/internal/engine"
@@ -13,15 +15,26 @@ import (
 
 // Keyspace is a cache whose keys hold collections.
 type Keyspace struct {
-	cache *shoal.Cache[string]
+	cache Keys
 	raw   *engine.Keyspace
 	cfg   shoal.CacheConfig
 }
 
-// DeclareKeyspace declares a cache, on whose keys apply carries out requests.
-func DeclareKeyspace(n *shoal.Node, name string, cfg shoal.CacheConfig, apply kind.Func) (*Keyspace, error) {
+// Keys is the calls of a [shoal.Cache] that treat a key as a whole.
+type Keys interface {
+	Delete(ctx context.Context, key string, opts ...shoal.WriteOption) error
+	TTL(ctx context.Context, key string) (time.Duration, error)
+	Expire(ctx context.Context, key string, ttl time.Duration) error
+	Keys(ctx context.Context, prefix string) iter.Seq2[string, error]
+	DeletePrefix(ctx context.Context, prefix string) error
+	Watch(ctx context.Context, prefix string) (<-chan shoal.Event, error)
+}
+
+// DeclareKeyspace declares a cache, on whose keys apply carries out requests. V only
+// gives the cache its form.
+func DeclareKeyspace[V ~string](n *shoal.Node, name string, cfg shoal.CacheConfig, apply kind.Func) (*Keyspace, error) {
 	cfg.Codec = nil // it is the elements'
-	cache, err := shoal.NewCache[string](n, name, cfg)
+	cache, err := shoal.NewCache[V](n, name, cfg)
 	if err != nil {
 		return nil, err
 	}
@@ -29,8 +42,8 @@ func DeclareKeyspace(n *shoal.Node, name string, cfg shoal.CacheConfig, apply ki
 	return &Keyspace{cache: cache, raw: raw, cfg: cfg}, nil
 }
 
-// Cache returns the cache, for the calls that treat a key as a whole.
-func (k *Keyspace) Cache() *shoal.Cache[string] { return k.cache }
+// Cache returns the cache.
+func (k *Keyspace) Cache() Keys { return k.cache }
 
 // Do runs a request on its keys' owner. One that waits obeys only ctx.
 func (k *Keyspace) Do(ctx context.Context, keys []string, r kind.Request, opts []shoal.WriteOption) (reply string, err error) {

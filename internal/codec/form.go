@@ -16,16 +16,29 @@ const (
 	Integer Form = 2 // in msgpack
 	Msgpack Form = 3
 	Foreign Form = 4 // a user's codec
+	// These are keyspaces whose collections are strings to Redis.
+	Bitmaps      Form = 5
+	HyperLogLogs Form = 6
 )
 
 // Untyped is the value of a cache whose form is for another declaration to say.
 type Untyped string
+
+// These are the values of the caches that have the forms Bitmaps and HyperLogLogs.
+type (
+	Bitmap      string
+	HyperLogLog string
+)
 
 // Form returns the form of V's bytes.
 func (c *Codec[V]) Form() Form {
 	switch {
 	case reflect.TypeFor[V]() == reflect.TypeFor[Untyped]():
 		return Unknown
+	case reflect.TypeFor[V]() == reflect.TypeFor[Bitmap]():
+		return Bitmaps
+	case reflect.TypeFor[V]() == reflect.TypeFor[HyperLogLog]():
+		return HyperLogLogs
 	case c.custom != nil:
 		return Foreign
 	case c.kind == String || c.kind == Bytes:

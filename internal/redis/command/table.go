@@ -15,7 +15,7 @@ type Table struct{ byName map[string]*Spec }
 func NewTable() *Table {
 	t := &Table{byName: map[string]*Spec{}}
 	t.Add(slices.Concat(stringCommands(), keyCommands(), hashCommands(), listCommands(), setCommands(), sortedSetCommands(), geoCommands(),
-		bitmapCommands(), hyperLogLogCommands(), streamCommands(), groupCommands(), sortCommands())...)
+		bitmapCommands(), hyperLogLogCommands(), streamCommands(), groupCommands(), sortCommands(), dumpCommands())...)
 	return t
 }
 

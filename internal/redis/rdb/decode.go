@@ -81,7 +81,15 @@ func (d *decoder) element() string {
 	return s
 }
 
-func (d *decoder) packed(p packing) *unpacker { return unpack(p, d.text()) }
+// packed takes a packed string. Only a huge element would make Redis write a huge one.
+func (d *decoder) packed(p packing) *unpacker {
+	s, ok := d.textUpTo(2 * kind.MaxElement)
+	if !ok {
+		d.drop(LongValue)
+		return &unpacker{}
+	}
+	return unpack(p, s)
+}
 
 // each calls add until from has no more.
 func (d *decoder) each(from elements, add func()) {
@@ -121,11 +129,12 @@ func kindOf(valueType byte) kind.Kind {
 }
 
 // value takes a value. It is Missing if it is empty, or has been dropped.
-func (d *decoder) value(valueType byte) Value {
+func (d *decoder) value(valueType byte, maxString uint64) Value {
 	if valueType == typeString {
-		if s := d.element(); !d.dropped {
+		if s, ok := d.textUpTo(maxString); ok && !d.dropped {
 			return Value{Kind: kind.Plain, Text: s}
 		}
+		d.drop(LongValue)
 		return Value{}
 	}
 	k := kindOf(valueType)
@@ -280,6 +289,9 @@ func (d *decoder) templated(valueType byte) {
 		fields = d.templates[d.length()]
 	case typeTemplatePacked, typeTemplatePackRef:
 		u := d.packed(listpack)
+		if d.dropped {
+			return
+		}
 		if id := u.integer(); valueType == typeTemplatePackRef {
 			fields = d.templates[uint64(id)]
 		}
@@ -357,7 +369,7 @@ func (d *decoder) stream(valueType byte) {
 	for range d.length() {
 		d.streamNode(&s)
 	}
-	require(d.length() == uint64(s.Len), "a stream has a false length")
+	require(d.length() == uint64(s.Len) || d.dropped, "a stream has a false length")
 	s.Last, s.Added = d.id(), s.Len
 	if valueType >= typeStream2 {
 		d.id() // the first
@@ -382,6 +394,9 @@ func (d *decoder) streamNode(s *datatype.StreamState) {
 	key := input{window: bytesOf(d.text())}
 	require(len(key.window) == 16, "a stream has a node without an ID")
 	base, u := datatype.ID{Time: key.big(8), Seq: key.big(8)}, d.packed(listpack)
+	if d.dropped {
+		return
+	}
 	u.integer()
 	u.integer()
 	var shared, fields []string

@@ -147,9 +147,9 @@ func (in *input) textUpTo(limit uint64) (s string, ok bool) {
 
 func (in *input) skipText() { in.textUpTo(0) }
 
-// text takes a string that holds many elements, or is no user's data.
+// text takes a string that is no key's data.
 func (in *input) text() string {
-	s, ok := in.textUpTo(1 << 30)
+	s, ok := in.textUpTo(64 << 20)
 	require(ok, "a string is longer than Redis would write there")
 	return s
 }

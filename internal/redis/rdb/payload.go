@@ -3,10 +3,12 @@ package rdb
 import (
 	"encoding/binary"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/datatype"
 	"github.com/shoalcache/shoal/internal/kind"
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
 // A payload is a type and a value, or some libraries, as in a file. It ends with the
@@ -51,7 +53,16 @@ func Dump(v Value, limit int64) (_ string, err error) {
 
 // Restore reads what any release's DUMP gave, as a [Reader] would at the time now. It
 // returns ErrTooLarge if the value has over about limit bytes.
-func Restore(payload string, now time.Time, limit int64) (v Value, _ Loss, err error) {
+func Restore(payload string, now time.Time, limit int64) (Value, Loss, error) {
+	return restore(payload, now, limit, proto.MaxValue)
+}
+
+// RestoreLong is [Restore] with no limit, and with maxString as in a [Reader].
+func RestoreLong(payload string, now time.Time, maxString uint64) (Value, Loss, error) {
+	return restore(payload, now, math.MaxInt64, maxString)
+}
+
+func restore(payload string, now time.Time, limit int64, maxString uint64) (v Value, _ Loss, err error) {
 	d, err := open(payload, limit)
 	if err != nil {
 		return Value{}, "", err
@@ -63,7 +74,7 @@ func Restore(payload string, now time.Time, limit int64) (v Value, _ Loss, err e
 		d.skipKeyMeta()
 		valueType = d.byte()
 	}
-	v = d.value(valueType)
+	v = d.value(valueType, maxString)
 	return v, d.loss, nil
 }
 

@@ -114,13 +114,7 @@ func (r *Reader) key(e *Entry, valueType byte) {
 	if d.key = d.element(); d.dropped || len(d.key) > proto.MaxKey {
 		d.loss, d.dropped = LongKey, true
 	}
-	if valueType != typeString || d.dropped {
-		e.Value = d.value(valueType)
-	} else if s, ok := d.textUpTo(r.MaxString); ok {
-		e.Value = Value{Kind: kind.Plain, Text: s}
-	} else {
-		d.drop(LongValue)
-	}
+	e.Value = d.value(valueType, r.MaxString)
 	e.DB, e.Key, e.Loss = r.db, d.key, d.loss
 }
 
