@@ -32,6 +32,7 @@ type Bus[V any] struct {
 	messages engine.Messages
 	id       proto.CacheID
 	codec    *codec.Codec[V]
+	decimals *codec.Decimals // set if V is an integer
 	advice   *engine.Advice
 }
 
@@ -45,8 +46,8 @@ type Message[V any] struct {
 }
 
 // New returns the named bus, before or after n has started. Buses with one name
-// share their topics. Values are encoded as in a cache, and a V that could not be
-// restored is refused.
+// share their topics. Values are encoded as in a cache, except that integers travel as
+// decimal text, for Redis's clients. A V that could not be restored is refused.
 func New[V any](n *shoal.Node, name string) (*Bus[V], error) {
 	if n == nil || addon.Engine(n) == nil {
 		return nil, errors.New("pubsub: a bus needs a node; make one with shoal.New")
@@ -60,6 +61,9 @@ func New[V any](n *shoal.Node, name string) (*Bus[V], error) {
 	}
 	e, name := addon.Engine(n), strings.Clone(name)
 	b := &Bus[V]{node: e, name: name, messages: e.Messages(), id: proto.CacheIDOf(name), codec: c, advice: e.NewAdvice("bus", name)}
+	if b.messages.Broker().NoteBus(b.id); c.Form() == codec.Integer {
+		b.decimals = new(codec.NewDecimals())
+	}
 	if fields := c.Unexported(); len(fields) > 0 {
 		b.advice.Warn("pubsub: unexported fields are not sent, and arrive zero; export them, or tag them `msgpack:\"-\"` if that is meant", "fields", fields)
 	}
@@ -89,6 +93,9 @@ func (b *Bus[V]) borrow(v V) (string, error) {
 		return proto.View(*(*[]byte)(unsafe.Pointer(&v))), nil
 	}
 	encoded, err := b.codec.Append(nil, v)
+	if b.decimals != nil && err == nil {
+		return b.decimals.Text(proto.View(encoded)), nil
+	}
 	return proto.View(encoded), err
 }
 
@@ -119,11 +126,21 @@ func (b *Bus[V]) listen(ctx context.Context, kind proto.FilterKind, texts ...str
 	return engine.Listen(ctx, b.messages, filters, b.decode)
 }
 
+func (b *Bus[V]) value(payload string) (v V, err error) {
+	if b.decimals != nil {
+		var ok bool
+		if payload, ok = b.decimals.Stored(payload); !ok {
+			return v, errors.New("it is no integer in decimal")
+		}
+	}
+	return b.codec.Decode(payload)
+}
+
 func (b *Bus[V]) decode(m *messaging.Message) Message[V] {
 	if m.Gap() {
 		return Message[V]{Gap: true}
 	}
-	v, err := b.codec.Decode(m.Payload)
+	v, err := b.value(m.Payload)
 	if err != nil && b.advice.First("undecodable") {
 		b.advice.Warn("pubsub: a message is not of this bus's type, so its subscriber gets a gap; give each type its own bus", "error", err)
 	}

@@ -29,6 +29,7 @@ type Broker struct {
 	receipts replication.Receipts // of publications; guarded by the outlet's lock
 	forgetAt clock.Time           // likewise
 
+	buses      sync.Map // the ids of those that this node's program has made
 	subscribed sync.Once
 	home       atomic.Pointer[home] // nil until the first subscription
 }
@@ -253,4 +254,13 @@ func (b *Broker) Subscriptions(f proto.Filter) (count int) {
 func (b *Broker) Filters(space proto.CacheID, kind proto.FilterKind) (texts []string) {
 	b.node.Outlet.With(func(s *messaging.Source) { texts = s.Filters(space, kind) })
 	return texts
+}
+
+// NoteBus records that this node's program uses a bus.
+func (b *Broker) NoteBus(id proto.CacheID) { b.buses.Store(id, struct{}{}) }
+
+// KnowsBus reports whether this node's program uses a bus, or anyone subscribes to it.
+func (b *Broker) KnowsBus(id proto.CacheID) bool {
+	_, noted := b.buses.Load(id)
+	return noted || len(b.Filters(id, proto.TopicFilter))+len(b.Filters(id, proto.PatternFilter)) > 0
 }

@@ -12,6 +12,15 @@ import (
 type Writer struct {
 	B     []byte
 	RESP3 bool
+	// Grow, if it is set, is called before a string takes B past its capacity, with the
+	// length that is needed. It may replace B, or panic.
+	Grow func(w *Writer, need int)
+}
+
+func (w *Writer) room(bytes int) {
+	if need := len(w.B) + bytes; need > cap(w.B) && w.Grow != nil {
+		w.Grow(w, need)
+	}
 }
 
 func (w *Writer) head(mark byte, n int64) {
@@ -31,7 +40,10 @@ func (w *Writer) line(mark byte, text string) {
 }
 
 // Raw appends what is already encoded.
-func (w *Writer) Raw(encoded string) { w.B = append(w.B, encoded...) }
+func (w *Writer) Raw(encoded string) {
+	w.room(len(encoded))
+	w.B = append(w.B, encoded...)
+}
 
 // OK appends the usual status.
 func (w *Writer) OK() { w.Raw("+OK\r\n") }
@@ -59,6 +71,7 @@ func (w *Writer) Bit(set bool) {
 
 // Bulk appends a string.
 func (w *Writer) Bulk(s string) {
+	w.room(len(s) + 16)
 	w.head('$', int64(len(s)))
 	w.B = append(append(w.B, s...), '\r', '\n')
 }
