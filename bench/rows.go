@@ -34,6 +34,8 @@ func rows() []row {
 		diskRow("disk-never", "never", worker.FsyncNever),
 		row{"disk-load", "Loading a million entries", diskLoad},
 		row{"disk-snapshot", "Writes during a snapshot", diskSnapshot},
+		row{"backup", "Backing up and restoring a million entries", backupSpeed},
+		row{"backup-memory", "The command's memory, at ten million entries", backupMemory},
 		row{"memory", "Memory", memory},
 		row{"elements", "Elements of collections", elements},
 		row{"ten-million", "Ten million entries", tenMillion},
