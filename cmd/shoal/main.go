@@ -21,7 +21,13 @@ type command struct {
 }
 
 func commands() []command {
-	return []command{}
+	return []command{
+		{"serve", "", "run a node with a Redis endpoint", runServe},
+		{"status", "", "print the cluster's members and caches", runStatus},
+		{"get", "CACHE KEY", "print a value as JSON, with its TTL, size and owner", runGet},
+		{"backup", "FILE", "write the whole cluster to a file", runBackup},
+		{"restore", "FILE", "check such a file, and load it into a running cluster", runRestore},
+	}
 }
 
 const (

@@ -105,6 +105,7 @@ func (s *Server) defineCommands() {
 	s.defineSlowlog()
 	s.defineMonitor()
 	s.defineCluster()
+	s.defineShoal()
 	s.defineACL()
 }
 

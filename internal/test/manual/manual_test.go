@@ -93,7 +93,7 @@ func sources(page string) (whole []string, rest string) {
 
 func compiledPackages(t *testing.T, files *token.FileSet) types.Importer {
 	list := exec.CommandContext(t.Context(), "go", "list", "-export", "-deps", "-f", "{{.ImportPath}}={{.Export}}",
-		".", "./collection", "./dashboard", "./lock", "./pubsub", "./ratelimit", "./settings", "./shoalprom", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
+		".", "./backup", "./collection", "./dashboard", "./lock", "./pubsub", "./ratelimit", "./settings", "./shoalprom", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
 	list.Dir, list.Stderr = root, os.Stderr
 	out, err := list.Output()
 	require.NoError(t, err)
