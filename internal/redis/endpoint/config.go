@@ -71,8 +71,9 @@ func (cfg *Config) check() error {
 
 // admit refuses a listener that would open the data to the network.
 func (cfg *Config) admit(addr net.Addr) error {
-	at, ok := parseAddress(addrText(addr))
-	if ip := at.ip(); !ok || !ip.IsValid() || ip.IsLoopback() || cfg.needsLogin() || cfg.Insecure {
+	host, _, err := net.SplitHostPort(addrText(addr))
+	local := err != nil || addr.Network() == "unix" || address{host: host}.ip().IsLoopback()
+	if local || cfg.needsLogin() || cfg.Insecure {
 		return nil
 	}
 	return fmt.Errorf("shoalredis: %s is not a loopback address, so anyone who can reach it could read and write the data; "+

@@ -3,7 +3,6 @@ package endpoint
 import (
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/shoalcache/shoal/internal/messaging"
 	"github.com/shoalcache/shoal/internal/redis/command"
@@ -115,11 +114,14 @@ func (t *tracker) addPrefixes(mode trackingMode, added []string) (all []string) 
 
 func (c *conn) startTracking(mode trackingMode, prefixes []string, target *conn) {
 	t, k := &c.track, &c.s.events
-	if err := c.s.awaitReady(c.ctx, c.patienceFor(mode), c.watchSelected()); err != nil && mode.broadcast {
-		if !t.on {
+	if sub := c.watchSelected(); mode.broadcast {
+		err := c.s.canSubscribe()
+		if err == nil {
+			err = c.s.awaitReady(c.ctx, c.s.timeout(), sub)
+		}
+		if err != nil && !t.on {
 			c.stopTracking()
 		}
-		command.Must(c.s.canSubscribe())
 		command.Must(err)
 	}
 	k.mu.Lock()
@@ -142,26 +144,22 @@ func (c *conn) startTracking(mode trackingMode, prefixes []string, target *conn)
 	c.edit(func() { c.redirect, c.broadcast = redirect, mode.broadcast })
 }
 
-// patienceFor is how long to wait for the watch. A client that hears only of what it has
-// read can do without, as its reads are invalidated at once meanwhile.
-func (c *conn) patienceFor(mode trackingMode) time.Duration {
-	if mode.broadcast {
-		return c.s.timeout()
-	}
-	return briefly
-}
-
+// watchSelected returns the watch on the selected database. It waits only briefly for a
+// new one, since reads can be invalidated at once until it is ready.
 func (c *conn) watchSelected() *messaging.Subscription {
 	t, k := &c.track, &c.s.events
-	if t.watched[c.db] == nil {
+	sub := t.watched[c.db]
+	if sub == nil {
 		if t.watched == nil {
 			t.watched = map[database]*messaging.Subscription{}
 		}
 		k.mu.Lock()
-		defer k.mu.Unlock()
-		t.watched[c.db] = c.s.need(c.db, +1, 0)
+		sub = c.s.need(c.db, +1, 0)
+		k.mu.Unlock()
+		t.watched[c.db] = sub
+		_ = c.s.awaitReady(c.ctx, briefly, sub)
 	}
-	return t.watched[c.db]
+	return sub
 }
 
 func (c *conn) stopTracking() {
