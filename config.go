@@ -120,7 +120,7 @@ func (cfg Config) check() (engine.Config, error) {
 		Name: cmp.Or(strings.TrimSpace(cfg.Name), defaultName()), Cluster: cmp.Or(strings.TrimSpace(cfg.Cluster), "shoal"),
 		Zone: strings.TrimSpace(cfg.Zone),
 		Addr: strings.TrimSpace(cfg.Addr), Advertise: strings.TrimSpace(cfg.Advertise),
-		Discovery: cfg.Discovery, Secrets: slices.Clone(cfg.Secrets),
+		Discovery: cfg.Discovery, Secrets: slices.Clone(cfg.Secrets), Insecure: cfg.Insecure,
 		Copies: cmp.Or(cfg.Copies, 2), Quorum: cfg.Quorum, MinReplicas: cfg.MinReplicas,
 		MaxLag: cmp.Or(cfg.MaxLag, 10*time.Second), FailAfter: cmp.Or(cfg.FailAfter, 2*time.Second), Timeout: cmp.Or(cfg.Timeout, 5*time.Second),
 		Dir: cfg.Dir, Logger: cmp.Or(cfg.Logger, slog.Default()),

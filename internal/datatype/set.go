@@ -5,14 +5,16 @@ import (
 	"github.com/shoalcache/shoal/internal/tree"
 )
 
-// A set has an item for each member: member → nothing.
+// A set has an item for each member: member → nothing, or its stamps if it is mirrored.
 
-func addMember(s *edit, member string) bool { return !has(s.View(), member) && s.Put(member, "") }
+func (c *call) addMember(s *edit, member string) bool {
+	return (c.env.Readds || !has(s.View(), member)) && s.Put(member, "")
+}
 
 func setAdd(c *call) {
 	s, added := c.edit(0, kind.Set), 0
 	for c.args.More() {
-		if addMember(s, c.element()) {
+		if c.addMember(s, c.element()) {
 			added++
 		}
 	}
@@ -53,7 +55,7 @@ func setMove(c *call) {
 	destination, found := c.edit(1, kind.Set), has(source.View(), member)
 	if found && source != destination {
 		source.Delete(member)
-		addMember(destination, member)
+		c.addMember(destination, member)
 	}
 	c.out.bool(found)
 }

@@ -17,6 +17,7 @@ import (
 // Config is a node's configuration, checked and with its defaults filled in.
 type Config struct {
 	Name, Cluster, Addr, Advertise, Zone string
+	Insecure                             bool
 	Seeds, Secrets                       []string
 	Discovery                            gossip.Discovery
 	Copies, Quorum, MinReplicas          int

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
@@ -33,6 +34,7 @@ type Engine struct {
 	functions functions
 	env       atomic.Pointer[hook.Env]
 	dir       atomic.Pointer[disk.Dir] // set once it has been read
+	bridge    Bridge                   // nil unless the node has one
 	reporters atomic.Pointer[reporter]
 	startedAt clock.Cell
 	stopped   chan struct{} // closed when everything is released
@@ -78,6 +80,24 @@ func (e *Engine) Declare(s proto.Settings, r shard.Reading) (*Cache, error) {
 		e.checkBudgets()
 	}
 	return &Cache{client: &e.client, node: e.node, Local: c, Advice: e.NewAdvice("cache", s.Name)}, nil
+}
+
+// Insecure reports whether the node may listen beyond loopback with no secret.
+func (e *Engine) Insecure() bool { return e.cfg.Insecure }
+
+// SetBridge gives a node that has not started its bridge, and each range an outbox.
+func (e *Engine) SetBridge(b Bridge, outboxes []shard.Outbox, caches []shard.Bridged) error {
+	if e.run.stopping() {
+		return e.run.running()
+	}
+	if e.run.phase.Load() != phaseNew {
+		return errors.New("shoal: the node has started, and its writes so far would not travel; call region.NewBridge before Start")
+	}
+	err := e.node.Bridge(outboxes, caches)
+	if err == nil {
+		e.bridge = b
+	}
+	return err
 }
 
 // NewAdvice returns the Advice for one "cache" or "function".

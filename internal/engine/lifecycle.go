@@ -46,8 +46,14 @@ func (e *Engine) start(ctx context.Context) (opened bool, err error) {
 	ctx, cancel := e.run.bound(ctx)
 	defer cancel()
 
+	if e.bridge != nil {
+		if err := e.bridge.Open(ctx, env); err != nil {
+			return false, err
+		}
+	}
 	dir, m, err := e.open(ctx, env)
 	if err != nil {
+		e.closeBridge()
 		return false, err
 	}
 	if m != nil {
@@ -76,7 +82,16 @@ func (e *Engine) start(ctx context.Context) (opened bool, err error) {
 	}
 	e.loop(e.control.WakeCoordinator, e.control.Coordinate)
 	n.Control.Send()
-	return true, e.awaitRoutes(ctx)
+	if err = e.awaitRoutes(ctx); err == nil && e.bridge != nil {
+		e.bridge.Run()
+	}
+	return true, err
+}
+
+func (e *Engine) closeBridge() {
+	if e.bridge != nil {
+		e.bridge.Close()
+	}
 }
 
 func (e *Engine) open(ctx context.Context, env hook.Env) (dir *disk.Dir, m *mesh.Mesh, err error) {
@@ -96,7 +111,7 @@ func (e *Engine) open(ctx context.Context, env hook.Env) (dir *disk.Dir, m *mesh
 		Addr: cfg.Addr, Advertise: cfg.Advertise, Seeds: cfg.Seeds, Discovery: cfg.Discovery, Secrets: cfg.Secrets,
 		Quorum: cfg.Quorum, FailAfter: cfg.FailAfter, Clock: n.Clock, Env: env, Logger: cfg.Logger,
 	}, &server{
-		node: n, control: e.control, broker: e.broker, functions: &e.functions, dir: dir, stats: e.serveStats,
+		node: n, control: e.control, broker: e.broker, bridge: e.bridge, functions: &e.functions, dir: dir, stats: e.serveStats,
 		shedder: e.shedder, waiting: semaphore.NewWeighted(maxWaiting), waitingOwn: semaphore.NewWeighted(maxWaiting),
 	})
 	if err != nil && dir != nil {
@@ -147,6 +162,9 @@ func (e *Engine) Shutdown(ctx context.Context) (err error) {
 		}
 		e.broker.Flush(ctx)
 	}
+	if e.run.running() == nil && e.bridge != nil {
+		e.bridge.Drain(ctx)
+	}
 	return errors.Join(err, e.stop(ctx, phaseShutDown))
 }
 
@@ -158,6 +176,7 @@ func (e *Engine) stop(ctx context.Context, to phase) error {
 		if m := e.mesh.Load(); m != nil {
 			m.Close()
 		}
+		e.closeBridge()
 	}
 	was := e.run.beginStop(to)
 	if was > phaseRunning {

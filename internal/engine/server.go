@@ -24,6 +24,7 @@ type server struct {
 	node       *shard.Node
 	control    *control.Controller
 	broker     *broker.Broker
+	bridge     Bridge // nil unless the node has one
 	functions  *functions
 	dir        *disk.Dir // nil if nothing is saved
 	stats      func(proto.StatsRequest) stats.Node
@@ -105,6 +106,12 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 		reply.Send(nil, "")
 	case proto.OpPublish, proto.OpPublishBundle, proto.OpInterest, proto.OpFeed:
 		serveMessages(n, h.broker, h.link.Peer(), op, body, reply)
+	case proto.OpImport:
+		if h.bridge == nil {
+			reply.Send([]byte{byte(proto.UnknownFunc)}, "")
+		} else {
+			h.later(body, reply, h.bridge.Serve)
+		}
 	case proto.OpReserve:
 		reply.Send(n.ServeReserve(h.link, body), "")
 	case proto.OpKeys, proto.OpDeletePrefix, proto.OpDeleteTag, proto.OpStats, proto.OpSettle, proto.OpCopies, proto.OpDump, proto.OpLoad:

@@ -105,6 +105,9 @@ func (k *Key) Events(names string, index int) string {
 type Env struct {
 	Now  int64  // the owner's wall clock, in Unix milliseconds
 	Seed uint64 // a random number
+	// Readds has a set put a member that it holds already, which then outlives a remove
+	// in another region.
+	Readds bool
 	// Woken is set if the request has waited, so its keys were fit for it at first.
 	Woken bool
 }

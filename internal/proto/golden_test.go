@@ -291,7 +291,7 @@ func recordSamples(t *testing.T) []sample {
 	const onDisk, onWire = 1_700_000_000e9, -1e9 // shifts of a deadline
 	records, cache := anyCacheCodec(t), CacheIDOf("users")
 	put := func(key string, a store.Attrs) Change {
-		return Change{Key{cache, key}, store.NewEntry(key, "value of "+key, a, false)}
+		return Change{Key: Key{cache, key}, Entry: store.NewEntry(key, "value of "+key, a, false)}
 	}
 	record := func(rec Record, shift int64) part {
 		rec.Range, rec.Offset = 1000, 4<<40|201

@@ -17,6 +17,7 @@ type Note struct {
 	Head     *Head              `msgpack:"Head"`
 	Cache    *Settings          `msgpack:"Cache"`
 	Token    uint64             `msgpack:"Token,omitempty"` // this fencing token has been issued
+	Memo     string             `msgpack:"Memo,omitempty"`  // for the range's outbox: see NoteMemo
 }
 
 // PrefixDelete removes the entries with a prefix that are older than Below.
@@ -38,6 +39,8 @@ type Head struct {
 	Idle  time.Duration    `msgpack:"Idle"`            // since the last write
 	Age   time.Duration    `msgpack:"Age"`             // since the timeline began
 	Token uint64           `msgpack:"Token,omitempty"` // that of the last note to have one
+	// Outbox is what waits for other regions, if the copy is on a node with a bridge.
+	Outbox string `msgpack:"Outbox,omitempty"`
 }
 
 // Written returns the keys that the note counts as written, if any.

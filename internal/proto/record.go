@@ -44,6 +44,9 @@ type Record struct {
 type Change struct {
 	Key   Key
 	Entry *store.Entry
+	// Memo says what the change means for other regions, if that is not the usual.
+	// Only a bridge writes or reads it.
+	Memo string
 }
 
 // Fingerprint stands for the change's key among dirty keys.
@@ -51,12 +54,12 @@ func (ch *Change) Fingerprint() replicate.Fingerprint {
 	return replicate.FingerprintOf(uint64(ch.Key.Cache), ch.Key.Name)
 }
 
-// Size returns the bytes of the change's key, value and tags.
+// Size returns the bytes of the change's key, memo, value and tags.
 func (ch *Change) Size() int {
 	if ch.Entry == nil {
-		return len(ch.Key.Name)
+		return len(ch.Key.Name) + len(ch.Memo)
 	}
-	return len(ch.Key.Name) + len(ch.Entry.Value()) + len(ch.Entry.Tags())
+	return len(ch.Key.Name) + len(ch.Memo) + len(ch.Entry.Value()) + len(ch.Entry.Tags())
 }
 
 // Changes yields the record's changes.
@@ -74,7 +77,7 @@ func (rec *Record) Changes(yield func(*Change) bool) {
 // extended reports whether version 1 of the wire and the disk cannot express the record.
 func (rec *Record) extended() bool {
 	for ch := range rec.Changes {
-		if ch.Entry != nil && ch.Entry.Extended() {
+		if ch.Memo != "" || ch.Entry != nil && ch.Entry.Extended() {
 			return true
 		}
 	}

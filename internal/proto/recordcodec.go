@@ -2,6 +2,7 @@ package proto
 
 import (
 	"math"
+	"strings"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
@@ -31,8 +32,10 @@ const (
 	changeDeadline
 	changeTimes // grace and load time
 	changeAbsent
-	changeTags  // in an extended record
-	changeDelta // likewise: the value is a [store.Delta]
+	changeTags   // in an extended record
+	changeDelta  // likewise: the value is a [store.Delta]
+	changeOrigin // likewise
+	changeMemo   // likewise, and on a removal too
 )
 
 // RecordCodec encodes and decodes records. A deadline is written as itself plus
@@ -100,13 +103,19 @@ func (c RecordCodec) AppendHead(b []byte, rec *Record, shift int64) (_ []byte, t
 }
 
 func (c RecordCodec) appendChange(b []byte, ch *Change, shift int64) (_ []byte, value string) {
-	if b = ch.Key.Append(b); ch.Entry == nil || ch.Entry.Extended() && !c.extends() {
-		return append(b, 0), ""
+	b = append(ch.Key.Append(b), 0)
+	flags := len(b) - 1
+	if ch.Memo != "" && c.extends() {
+		b[flags] = changeMemo
+		b = appendText(b, ch.Memo)
+	}
+	if ch.Entry == nil || ch.Entry.Extended() && !c.extends() {
+		return b, ""
 	}
 	a := ch.Entry.Attrs()
 	times := a.Grace != 0 || a.LoadTime != 0
-	b = append(b, changePut|bit(a.Deadline != 0, changeDeadline)|bit(times, changeTimes)|bit(a.Absent, changeAbsent)|
-		bit(a.Tags != "", changeTags)|bit(ch.Entry.IsTree(), changeDelta))
+	b[flags] |= changePut | bit(a.Deadline != 0, changeDeadline) | bit(times, changeTimes) | bit(a.Absent, changeAbsent) |
+		bit(a.Tags != "", changeTags) | bit(ch.Entry.IsTree(), changeDelta) | bit(a.Origin != "", changeOrigin)
 	if a.Deadline != 0 {
 		b = appendVarint(b, saturatingAdd(int64(a.Deadline), shift))
 	}
@@ -115,6 +124,9 @@ func (c RecordCodec) appendChange(b []byte, ch *Change, shift int64) (_ []byte, 
 	}
 	if a.Tags != "" {
 		b = appendText(b, string(a.Tags))
+	}
+	if a.Origin != "" {
+		b = appendText(b, a.Origin)
 	}
 	value = ch.Entry.Value()
 	return appendUvarint(b, len(value)), value
@@ -159,6 +171,9 @@ func (c RecordCodec) readChange(in *Reader, shift int64) Change {
 	if !known {
 		in.fail()
 	}
+	if flags&changeMemo != 0 {
+		ch.Memo = strings.Clone(in.value())
+	}
 	if flags&changePut == 0 || in.bad {
 		return ch
 	}
@@ -175,6 +190,9 @@ func (c RecordCodec) readChange(in *Reader, shift int64) Change {
 	}
 	if flags&changeTags != 0 {
 		a.Tags = in.tags()
+	}
+	if flags&changeOrigin != 0 {
+		a.Origin = in.text(math.MaxUint16)
 	}
 	if flags&changeDelta != 0 {
 		encoded := in.text(store.MaxValueLen)

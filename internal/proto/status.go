@@ -42,6 +42,12 @@ const WrongType Status = 16
 // Upgrading says that a member which would hold the entry cannot. Nothing was applied.
 const Upgrading Status = 22
 
+// These say that a cache which is mirrored between regions cannot take a write. Nothing was applied.
+const (
+	NotMirrored Status = iota + 32
+	TooManyMembers
+)
+
 // Err returns the caller's error for a final status.
 func (s Status) Err() error {
 	switch s {
@@ -74,6 +80,10 @@ func (s Status) Err() error {
 		return ErrUnknownFunc
 	case WrongType:
 		return ErrWrongType
+	case NotMirrored:
+		return fmt.Errorf("%w (region.Mirror merges only values, counters and sets; give this cache region.Invalidate, or keep it within its region)", ErrWrongType)
+	case TooManyMembers:
+		return fmt.Errorf("%w (one call may change about 8 MiB of a set that is mirrored between regions, or 100,000 short members; use several)", ErrTooLarge)
 	case Upgrading:
 		return fmt.Errorf("%w (a member that holds the key's slot cannot store this entry)", ErrUpgrading)
 	case Retry:

@@ -32,6 +32,7 @@ type Cache struct {
 	Meter *meter.Cache
 	ID    proto.CacheID
 	Name  string
+	Mode  proto.Mode // what it shares with other regions; fixed once the node has started
 
 	reading   atomic.Pointer[Reading] // nil until this node declares the cache
 	settings  atomic.Pointer[proto.Settings]
@@ -116,6 +117,9 @@ func (c *Cache) admit() *lease.Admission {
 }
 
 func (c *Cache) reserved() bool { return strings.HasPrefix(c.Name, proto.Reserved) }
+
+// Boxed reports whether the cache's entries have room for a decoded form.
+func (c *Cache) Boxed() bool { return c.boxed() }
 
 func (c *Cache) boxed() bool {
 	r := c.reading.Load()

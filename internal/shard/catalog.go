@@ -27,6 +27,9 @@ func (n *Node) Declare(s proto.Settings, r Reading) (*Cache, error) {
 func (n *Node) declare(s proto.Settings, r Reading) (*Cache, error) {
 	n.catalogMu.Lock()
 	defer n.catalogMu.Unlock()
+	if err := checkBridged(n.bridged, s.Name); err != nil {
+		return nil, err
+	}
 	if c := n.Cache(proto.CacheIDOf(s.Name)); c != nil && c.Name == s.Name && c.reading.Load() != nil {
 		if c.reserved() || r.Yields {
 			return c, nil
@@ -73,7 +76,7 @@ func (n *Node) configure(notice proto.CacheNotice) (*Cache, error) {
 	case fresh && len(old.list) >= maxCaches:
 		return nil, fmt.Errorf("shoal: cache %q would be one more than the %d that a cluster may have; put several kinds of key in one cache", s.Name, maxCaches)
 	case fresh:
-		c = &Cache{ID: id, Name: s.Name, Meter: meter.NewCache()}
+		c = &Cache{ID: id, Name: s.Name, Meter: meter.NewCache(), Mode: n.modeOf(id)}
 		c.Store = store.New(limitsOf(s), n.Clock, evictor{n, c})
 	case c.Name != s.Name:
 		return nil, fmt.Errorf("shoal: the names %q and %q have the same hash; rename one of the caches", s.Name, c.Name)

@@ -41,8 +41,8 @@ func keyOf(name string, en *store.Entry) kind.Key {
 	return kind.Key{Name: name, Kind: kind.Plain, Value: en.Value(), Version: en.Version()}
 }
 
-func (e *env) kindEnv(now clock.Time) kind.Env {
-	return kind.Env{Now: (int64(now) + e.wallShift.Load()) / int64(time.Millisecond), Seed: e.Config.Random()}
+func (e *env) kindEnv(c *Cache, now clock.Time) kind.Env {
+	return kind.Env{Now: (int64(now) + e.wallShift.Load()) / int64(time.Millisecond), Seed: e.Config.Random(), Readds: c.Mode == proto.Mirror}
 }
 
 // Quick reports whether a request may run on a link's reader.
@@ -82,7 +82,7 @@ func (n *Node) Inspect(q *Request) (reply string, ok bool) {
 	if !ok {
 		return "", false
 	}
-	return q.Apply(q.Request, keys, n.kindEnv(now)).Reply, true
+	return q.Apply(q.Request, keys, n.kindEnv(q.Cache, now)).Reply, true
 }
 
 // used counts a read of a collection, which found en or nil, and renews it in a sliding
@@ -108,6 +108,7 @@ func (r *Range) used(q *Request, key string, en *store.Entry, now clock.Time) *s
 // d is how old came from the stored entry.
 func collected(q *Request, k *kind.Key, old *store.Entry, d *delta, o *proto.Options, now clock.Time) edit {
 	ed := removal(q.Cache, k.Name)
+	ed.intent = proto.Collected
 	ed.event = k.Events(o.Event, slices.Index(q.Keys, k.Name))
 	created := old == nil || k.Replaced
 	timed := created || (o.HasTTL || q.Slide > 0 && old.Deadline() != 0) && !o.KeepTTL
@@ -136,6 +137,14 @@ func collected(q *Request, k *kind.Key, old *store.Entry, d *delta, o *proto.Opt
 	return ed
 }
 
+// changedNothing has other regions drop the key of a write that had no effect here, since
+// their copies may hold what it was to remove.
+func (r *Range) changedNothing(q *Request, now clock.Time) {
+	if q.Cache.Mode == proto.Invalidate && !q.Waits() && r.writable(now) {
+		r.appendNote(proto.Note{Memo: proto.NoteMemo(q.Cache.Key(q.Keys[0]), "")}, now)
+	}
+}
+
 // TryCollect runs a quick write of one key as Incr does, in one critical section, so
 // that a busy collection's writers need not queue for its latch. It reports false, with
 // nothing changed, if the request needs a Tx: because it or its commit has to wait.
@@ -152,14 +161,16 @@ func (n *Node) TryCollect(q *Request, o *proto.Options, d *proto.Delivery) (repl
 		}
 		old := fresh(c.Store.Get(r.data(), q.Keys[0]), now)
 		keys[0] = keyOf(q.Keys[0], old)
-		out := q.Apply(q.Request, keys, n.kindEnv(now))
+		out := q.Apply(q.Request, keys, n.kindEnv(c, now))
 		if reply = out.Reply; out.Wait || len(keys[0].Patch) > maxTxBytes {
 			return proto.Retry
 		} else if keys[0].Patch == "" {
+			r.changedNothing(q, now)
 			return proto.Present
 		}
 		ed := collected(q, &keys[0], old, newDelta(old), o, now)
 		edits[0].Change, edits[0].cache, edits[0].delta, edits[0].event = ed.Change, c, ed.delta, ed.event // it keeps the room that was made for it
+		edits[0].intent, edits[0].amended = ed.intent, false
 		st := r.prepare(edits[:], now)
 		if st == proto.OK {
 			r.commit(edits[:], d, &proto.Receipt{Text: reply}, now)
@@ -191,13 +202,18 @@ func (tx *Tx) Collect(q *Request, o *proto.Options, w *Waiter) (reply string, er
 	if w != nil && tx.r.yields(q, w, olds) {
 		return "", nil
 	}
-	env := tx.node.kindEnv(tx.began)
+	env := tx.node.kindEnv(c, tx.began)
 	env.Woken = w != nil && w.waited
 	out := q.Apply(q.Request, keys, env)
 	if out.Wait && w != nil {
 		w.waited = true
 		tx.r.enlist(q, w, olds)
 		return "", nil
+	}
+	if c.Mode == proto.Invalidate && q.Writes() && keys[0].Patch == "" {
+		tx.r.mu.Lock()
+		tx.r.changedNothing(q, tx.node.Clock.Now())
+		tx.r.mu.Unlock()
 	}
 	size := tx.bytes
 	for i := range keys {

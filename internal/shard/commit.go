@@ -19,6 +19,11 @@ func (r *Range) prepare(edits []edit, now clock.Time) proto.Status {
 		if ed.delta != nil && ed.delta.base != nil && !ed.delta.base.Same(old) || ed.inherits != nil && !ed.inherits.Same(old) { // a latch does not stop eviction
 			return proto.Retry
 		}
+		if ed.cache.Mode != 0 && !ed.amended {
+			if st := r.amend(ed, old, ed.cache.Mode == proto.Mirror && r.hasOlderFollower(), now); st != proto.OK {
+				return st
+			}
+		}
 		if ed.Entry != nil && ed.Entry.Size() > ed.cache.MaxBytes() {
 			return proto.TooLarge
 		}
@@ -46,11 +51,11 @@ func (r *Range) commit(edits []edit, d *proto.Delivery, receipt *proto.Receipt, 
 	var rec proto.Record
 	rec.Kind, rec.Offset, rec.ID = proto.RecordWrite, r.log.Offset()+1, d.ID
 	rec.First.Key.Cache, rec.First.Key.Name, rec.First.Entry = edits[0].Key.Cache, edits[0].Key.Name, edits[0].logged()
-	if d.Tracked {
+	if rec.First.Memo = edits[0].Memo; d.Tracked {
 		rec.Tracked, rec.Receipt = true, *receipt
 	}
 	for i := 1; i < len(edits); i++ {
-		rec.Rest = append(rec.Rest, proto.Change{Key: edits[i].Key, Entry: edits[i].logged()})
+		rec.Rest = append(rec.Rest, proto.Change{Key: edits[i].Key, Entry: edits[i].logged(), Memo: edits[i].Memo})
 	}
 	r.installOwn(edits, &rec, now)
 	for i := 0; i < len(edits) && !r.loads.Empty(); i++ {
@@ -70,7 +75,7 @@ func (r *Range) commit(edits []edit, d *proto.Delivery, receipt *proto.Receipt, 
 // remove removes an entry that no caller named, and tells the followers.
 func (r *Range) remove(c *Cache, en *store.Entry, now clock.Time) {
 	c.Store.Remove(r.data(), en.Key())
-	r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: c.Key(en.Key())}}, now)
+	r.append(new(r.removal(c, en, now)), now)
 }
 
 // unlatch takes the lock, and releases latches that the caller holds.

@@ -47,7 +47,7 @@ func (n *Node) ServeDeletePrefix(ctx context.Context, q proto.DeletePrefixReques
 	if c == nil {
 		return a
 	}
-	d := n.newDeletion(ctx, c, q, proto.PrefixDelete{Prefix: replicate.Prefix{Cache: uint64(c.ID), Text: q.Prefix}})
+	d := n.newDeletion(ctx, c, q, deletionOf(c, q.Prefix, false))
 	resume, ok := n.SuspendLeases(ctx, d.deadline, c, q.Ranges)
 	defer resume()
 	if !ok {
@@ -62,7 +62,14 @@ func (n *Node) ServeDeleteTag(ctx context.Context, q proto.DeletePrefixRequest) 
 	if c == nil {
 		return a
 	}
-	return n.newDeletion(ctx, c, q, proto.PrefixDelete{Prefix: replicate.Prefix{Cache: c.ID.TagSpace(), Text: q.Prefix}, Tagged: c.ID}).run(q)
+	return n.newDeletion(ctx, c, q, deletionOf(c, q.Prefix, true)).run(q)
+}
+
+func deletionOf(c *Cache, text string, tag bool) proto.PrefixDelete {
+	if tag {
+		return proto.PrefixDelete{Prefix: replicate.Prefix{Cache: c.ID.TagSpace(), Text: text}, Tagged: c.ID}
+	}
+	return proto.PrefixDelete{Prefix: replicate.Prefix{Cache: uint64(c.ID), Text: text}}
 }
 
 func (n *Node) newDeletion(ctx context.Context, c *Cache, q proto.DeletePrefixRequest, what proto.PrefixDelete) *deletion {
@@ -118,16 +125,14 @@ func (d *deletion) proceeds(r *swept, now clock.Time) bool {
 
 // sweep outdates one range's loads, and removes those of its entries that need no wait.
 func (d *deletion) sweep(r *swept) {
-	c, text := d.cache, d.what.Prefix.Text
+	c := d.cache
 	r.mu.Lock()
 	now := d.node.Clock.Now()
 	if r.generation, r.below = r.own.Generation(), r.log.Offset()+1; d.proceeds(r, now) {
 		r.status = r.prepare(nil, now)
 	}
-	if d.tag != nil {
-		r.loads.DeleteTag(c.ID, text)
-	} else {
-		d.node.loadsEnded(r.loads.EndAll(func(key proto.Key) bool { return key.Cache == c.ID && strings.HasPrefix(key.Name, text) })...)
+	if d.voidLoads(r.Range); c.Mode == proto.Mirror && r.status == proto.OK {
+		r.appendNote(proto.Note{Memo: r.env.outboxes[r.id].Deleting(&d.what, now)}, now)
 	}
 	if r.mu.Unlock(); r.status != proto.OK {
 		return
@@ -143,7 +148,8 @@ func (d *deletion) sweep(r *swept) {
 		return d.proceeds(r, now)
 	}
 	if !r.sweepSelection(d.selection, proceed, func(en *store.Entry) {
-		if d.work += removalWork; r.latches.held(en.Key()) || d.tag != nil && r.holdersOf(c.Key(en.Key()), en, now) != 0 {
+		newer := c.Mode == proto.Mirror && en.Version() >= uint64(r.below) // other regions would spare it
+		if d.work += removalWork; newer || r.latches.held(en.Key()) || d.tag != nil && r.holdersOf(c.Key(en.Key()), en, now) != 0 {
 			d.busy = append(d.busy, Write{Mutation: proto.Mutation{Kind: proto.Remove, Key: en.Key()}, Cache: c, ifTagged: d.tag})
 		} else {
 			r.remove(c, en, now)
@@ -152,6 +158,15 @@ func (d *deletion) sweep(r *swept) {
 		}
 	}) {
 		r.status = proto.Retry
+	}
+}
+
+// voidLoads outdates a range's loads. The caller holds its lock.
+func (d *deletion) voidLoads(r *Range) {
+	if id, text := d.cache.ID, d.what.Prefix.Text; d.tag != nil {
+		r.loads.DeleteTag(id, text)
+	} else {
+		d.node.loadsEnded(r.loads.EndAll(func(key proto.Key) bool { return key.Cache == id && strings.HasPrefix(key.Name, text) })...)
 	}
 }
 
@@ -173,7 +188,7 @@ func (d *deletion) note(r *swept, replicas int) {
 		return
 	}
 	// A lone node has no other copy, so it notes a tag only where that changed something.
-	if d.tag == nil || !d.node.Config.Lone || r.log.Offset() >= r.below {
+	if d.tag == nil || !d.node.Config.Lone || d.cache.Mode != 0 || r.log.Offset() >= r.below {
 		what := d.what
 		what.Below, what.Left = r.below, d.cache.Store.Len(r.data())+1
 		r.appendNote(proto.Note{Prefix: &what}, now)

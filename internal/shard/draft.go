@@ -101,6 +101,8 @@ func (tx *Tx) Stage(w *proto.KeyWrite) error {
 		if ed, err = tx.drafted(c, old, w); err != nil {
 			return err
 		}
+	} else if w.Patch != "" { // its last element has gone
+		ed.intent = proto.Collected
 	}
 	ed.event = w.Event
 	bytes := tx.bytes + perEdit + len(w.Name) + len(w.Value) + len(w.Patch)

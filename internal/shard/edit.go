@@ -24,6 +24,9 @@ func waits(st proto.Status) bool { return st >= latched }
 type edit struct {
 	proto.Change
 	cache    *Cache
+	intent   proto.Intent // for a bridged cache, as far as the other fields do not tell
+	amended  bool         // its outbox has had the last word on it
+	added    int64        // by an Add
 	retimed  bool         // only the deadline changes
 	event    string       // names the change to watchers, if its caller has
 	delta    *delta       // if Entry is a collection, on its owner

@@ -44,6 +44,9 @@ type env struct {
 	term   lease.Term
 	seed   uint64 // of lease.HashOf
 
+	outboxes []Outbox // one for each range, or nil on a node with no bridge
+	bridged  []Bridged
+
 	Config Config
 	Scheduler
 	membership Membership // nil on a lone node

@@ -14,7 +14,8 @@ import (
 // Copies usually expire by themselves, each in its own time, so a transfer could
 // have an expiry reported twice or never. In a watched cache the owner logs it
 // instead, and replicas wait for that. So it does for a collection, since a change
-// that has put its deadline off needs the rest of it, on a replica and on disk.
+// that has put its deadline off needs the rest of it, on a replica and on disk. And so it
+// does in a mirrored cache, where an expiry may leave a tombstone.
 
 // report tells the watchers, if there are any, that en has been removed.
 func (r *Range) report(c *Cache, en *store.Entry, why proto.ItemKind, now clock.Time) {
@@ -85,7 +86,7 @@ func (r *Range) reportSet(ed *edit, created bool) {
 
 // logsExpiry reports whether it is for the owner to say that en has expired.
 func (r *Range) logsExpiry(c *Cache, en *store.Entry) bool {
-	return en.IsTree() || r.env.Outlet.watches(c.ID)
+	return en.IsTree() || c.Mode == proto.Mirror || r.env.Outlet.watches(c.ID)
 }
 
 // overdue returns the time by which such entries expire on a follower that has not been told.
@@ -94,7 +95,7 @@ func (r *Range) overdue(now clock.Time) clock.Time { return now.Add(-2 * r.env.C
 // expire removes some of a part's expired entries, and reports whether there are more.
 func (r *Range) expire(c *Cache, part store.Part, now clock.Time) (removed int, more bool) {
 	switch {
-	case part.IsNear() || !r.env.Outlet.watches(c.ID) && !c.collections.Load():
+	case part.IsNear() || !r.env.Outlet.watches(c.ID) && !c.collections.Load() && c.Mode != proto.Mirror:
 		return c.Store.Expire(part, now, scanStep)
 	case r.own.Role() != ownership.Owner:
 		return c.Store.Expire(part, r.overdue(now), scanStep)
@@ -107,7 +108,7 @@ func (r *Range) expire(c *Cache, part store.Part, now clock.Time) (removed int, 
 // expired logs and reports the removal of an entry that was gone, if that is for this node to do.
 func (r *Range) expired(c *Cache, en *store.Entry, now clock.Time) {
 	if r.own.Role() == ownership.Owner && r.logsExpiry(c, en) {
-		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: c.Key(en.Key())}}, now)
+		r.append(new(r.removal(c, en, now)), now)
 		r.report(c, en, proto.KeyExpired, now)
 	}
 }

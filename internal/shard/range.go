@@ -116,7 +116,9 @@ func (r *Range) discard() {
 	for _, c := range r.env.Caches() {
 		c.Store.Clear(r.data())
 	}
-	r.log.Reset()
+	if r.log.Reset(); r.env.outboxes != nil {
+		r.env.outboxes[r.id].Reset()
+	}
 	r.unlogged, r.unresumable = nil, false
 	r.env.save(&proto.Record{Kind: proto.RecordDrop, Range: r.id})
 }

@@ -21,6 +21,9 @@ func abandoned(from *Link) bool { return from != nil && from.Ended() }
 // advance moves the log past a record. It keeps a function's large result only if
 // the node has room for it.
 func (r *Range) advance(rec *proto.Record, now clock.Time) {
+	if r.env.outboxes != nil {
+		r.tellOutbox(rec, now)
+	}
 	if !rec.Tracked {
 		r.log.Advance(rec, now)
 		return

@@ -64,7 +64,9 @@ func (r *Range) Promote(token uint64, p *proto.Promotion, table *cluster.Table[*
 	switch {
 	case p.Found != nil:
 		r.discard()
-		r.log.Found(*p.Found, now)
+		if r.log.Found(*p.Found, now); r.env.outboxes != nil {
+			r.env.outboxes[r.id].Found(r.log.Offset(), now)
+		}
 		r.lead(nil, table)
 		_, head := r.beginSnapshot(nil, now)
 		r.env.save(&head)

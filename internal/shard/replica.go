@@ -252,7 +252,9 @@ func (r *Range) installRecord(from *Link, rec *proto.Record, edits []edit, now c
 		if from != nil { // it was written at some time since the probe, and the timeline must not seem younger than it is
 			head.Age += max(now.Sub(r.probedAt), 0)
 		}
-		r.log.Restore(&head, rec.Receipts, now)
+		if r.log.Restore(&head, rec.Receipts, now); r.env.outboxes != nil {
+			r.env.outboxes[r.id].Restore(head.Outbox, from == nil, r.log.Offset(), now)
+		}
 	case proto.RecordEnd:
 		r.own.EndSnapshot()
 		r.publish()

@@ -126,7 +126,11 @@ type snapshot struct {
 // beginSnapshot returns a walk over some caches, and its first record.
 func (r *Range) beginSnapshot(caches []*Cache, now clock.Time) (*snapshot, proto.Record) {
 	caches = slices.DeleteFunc(slices.Clone(caches), func(c *Cache) bool { return c.Store.Len(r.data()) == 0 })
-	return &snapshot{caches: caches}, proto.Record{Kind: proto.RecordBegin, Range: r.id, Offset: r.log.Offset(), Note: &proto.Note{Head: r.log.Head(now)}}
+	head := r.log.Head(now)
+	if r.env.outboxes != nil {
+		head.Outbox = r.env.outboxes[r.id].Head()
+	}
+	return &snapshot{caches: caches}, proto.Record{Kind: proto.RecordBegin, Range: r.id, Offset: r.log.Offset(), Note: &proto.Note{Head: head}}
 }
 
 func (s *snapshot) done() bool { return len(s.caches) == 0 }

@@ -22,6 +22,8 @@ type Write struct {
 	Result proto.Result
 	// Parking, unless nil, counts the write while Apply waits for a latch or a peer.
 	Parking Parking
+	// Import, unless nil, makes a Remove a change from another region.
+	Import Decider
 
 	ifTagged      *string            // a Remove spares an entry that lacks this tag
 	delayed       bool               // it has waited here, so a repeat may have overtaken it
@@ -148,6 +150,11 @@ func (r *Range) applyLoadLease(w *Write, now clock.Time) proto.Status {
 // evaluate checks w's condition against the key's entry, and makes its edit.
 func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 	key, found := w.Cache.Key(w.Key), w.Cache.Store.Get(r.data(), w.Key)
+	if w.Import != nil {
+		return r.imported(&w.edits[0], found, w.Import(found, now), now)
+	} else if w.Kind == proto.Fill {
+		w.edits[0].intent = proto.Loaded
+	}
 	old, version := found, uint64(0)
 	if old != nil && old.Fresh(now) {
 		version = old.Version()
@@ -187,6 +194,7 @@ func (n *Node) evaluate(r *Range, w *Write, now clock.Time) proto.Status {
 		return proto.WrongType
 	case w.Kind == proto.Add:
 		var st proto.Status
+		w.edits[0].intent, w.edits[0].added = proto.Counted, w.Number
 		if value, st = n.add(w, old); st != proto.OK {
 			return st
 		}
@@ -231,6 +239,9 @@ func (n *Node) add(w *Write, old *store.Entry) (string, proto.Status) {
 func (ed *edit) build(m *proto.Mutation, value string, old *store.Entry, now clock.Time) {
 	var a store.Attrs
 	a.Absent, a.Tags = m.Absent, m.Tags
+	if ed.amended = false; ed.cache.Mode == proto.Mirror && !m.Absent {
+		a.Origin = proto.BlankOrigin
+	}
 	if old != nil && !m.Retag && m.Kind.KeepsTags() {
 		a.Tags = old.Tags()
 	}

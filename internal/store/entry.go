@@ -23,6 +23,7 @@ type Attrs struct {
 	LoadTime time.Duration // how long the value took to load
 	Absent   bool          // a remembered miss
 	Tags     Tags
+	Origin   string // which writes made it, if it is mirrored between regions; under 64 KiB
 }
 
 // Entry is a key with its value. Only its marks, its policy word, its decoded
@@ -45,7 +46,7 @@ type Entry struct {
 // collector never scans it:
 //
 //	header (28 bytes) | key | value | Grace and LoadTime, if either is set
-//	| the tags' length and number, then the tags, if it has any
+//	| the tags' length and number, the origin's length, the tags and the origin, if it has either
 type loose struct {
 	Entry
 	version uint64
@@ -59,8 +60,8 @@ const (
 	hasTrailer
 	isBoxed
 	keyInBody // boxed, with a key too long for the box
-	hasTags
-	isTree // see tree.go
+	hasTags   // or an origin
+	isTree    // see tree.go
 
 	// extras is the flags of what version 1 of the wire and the disk cannot express.
 	extras = hasTags | isTree
@@ -109,9 +110,9 @@ func (a *Attrs) NewEntry(key, value string, boxed bool) *Entry {
 		shape |= hasTrailer
 		n += trailerLen
 	}
-	if a.Tags != "" {
+	if a.Tags != "" || a.Origin != "" {
 		shape |= hasTags
-		n += tagsHeadLen + len(a.Tags)
+		n += tagsHeadLen + len(a.Tags) + len(a.Origin)
 	}
 
 	var e *loose
@@ -144,7 +145,9 @@ func (a *Attrs) NewEntry(key, value string, boxed bool) *Entry {
 	if shape&hasTags != 0 {
 		count, _, _ := a.Tags.Measure()
 		binary.LittleEndian.PutUint32(text, uint32(len(a.Tags)))
-		binary.LittleEndian.PutUint32(text[4:], uint32(count))
+		binary.LittleEndian.PutUint16(text[4:], uint16(count))
+		binary.LittleEndian.PutUint16(text[6:], uint16(len(a.Origin)))
+		copy(text[tagsHeadLen+len(a.Tags):], a.Origin)
 		copy(text[tagsHeadLen:], a.Tags)
 	}
 	return &e.Entry
@@ -230,7 +233,7 @@ func (e *Entry) Same(o *Entry) bool {
 
 // Attrs returns the entry's attributes.
 func (e *Entry) Attrs() Attrs {
-	a := Attrs{Deadline: e.Deadline(), Absent: e.has(isAbsent), Tags: e.Tags()}
+	a := Attrs{Deadline: e.Deadline(), Absent: e.has(isAbsent), Tags: e.Tags(), Origin: e.Origin()}
 	if e.shape()&hasTrailer != 0 {
 		trailer := unsafe.Slice(e.at(e.keyLen()+e.valueLen()), trailerLen)
 		a.Grace = time.Duration(binary.LittleEndian.Uint64(trailer))
@@ -245,16 +248,33 @@ func (e *Entry) Extended() bool { return e.has(extras) }
 // Tags returns the entry's tags without copying them.
 func (e *Entry) Tags() (tags Tags) {
 	if e.has(hasTags) {
-		tags, _ = e.tags()
+		tags, _, _ = e.tags()
 	}
 	return tags
 }
 
-// tags returns the tags of an entry that has some, and their number.
-func (e *Entry) tags() (_ Tags, count int) {
+// Origin returns that one of the entry's Attrs, without copying it.
+func (e *Entry) Origin() (origin string) {
+	if e.has(hasTags) {
+		_, _, origin = e.tags()
+	}
+	return origin
+}
+
+// SetOrigin overwrites the origin with one of the same length. Call it only on a new
+// entry, before it is put.
+func (e *Entry) SetOrigin(origin string) {
+	old := e.Origin()
+	copy(unsafe.Slice(unsafe.StringData(old), len(old)), origin)
+}
+
+// tags returns the tags, their number and the origin, of an entry that hasTags.
+func (e *Entry) tags() (_ Tags, count int, origin string) {
 	start := e.plainLen()
 	head := unsafe.Slice(e.at(start), tagsHeadLen)
-	return Tags(unsafe.String(e.at(start+tagsHeadLen), binary.LittleEndian.Uint32(head))), int(binary.LittleEndian.Uint32(head[4:]))
+	n := int(binary.LittleEndian.Uint32(head))
+	both := unsafe.String(e.at(start+tagsHeadLen), n+int(binary.LittleEndian.Uint16(head[6:])))
+	return Tags(both[:n]), int(binary.LittleEndian.Uint16(head[4:])), both[n:]
 }
 
 // plainLen returns the length of key, value and trailer.
@@ -325,8 +345,8 @@ func (e *Entry) Size() int64 {
 	}
 	n, overhead := e.plainLen(), int64(entryOverhead)
 	if e.has(hasTags) {
-		tags, count := e.tags()
-		n, overhead = n+tagsHeadLen+len(tags), overhead+postingSize*int64(count)
+		tags, count, origin := e.tags()
+		n, overhead = n+tagsHeadLen+len(tags)+len(origin), overhead+postingSize*int64(count)
 	}
 	if e.boxed() {
 		return overhead + allocSize(int(unsafe.Sizeof(box{}))) + allocSize(bodyHeaderLen+n) + e.Root().Size()

@@ -31,7 +31,7 @@ const (
 )
 
 var (
-	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster", "majority", "admission", "messaging"}
+	machines = []string{"ownership", "replication", "lease", "quota", "loading", "cluster", "majority", "admission", "messaging", "mirror", "outbox"}
 	joiners  = []string{"shard", "control", "broker"}
 	layered  = slices.Concat([]string{"proto"}, machines, joiners, []string{"engine"})
 )

@@ -1,0 +1,20 @@
+package tree
+
+// Keys appends the keys that p puts or deletes. It reports false if p also changes
+// items by index, or empties the tree.
+func (p Patch) Keys(keys []string) (_ []string, ok bool) {
+	for in := (patchReader{rest: string(p)}); in.rest != ""; {
+		step := in.rest[0]
+		switch in.rest = in.rest[1:]; step {
+		case stepCount:
+			in.number(MaxLen)
+		case stepPut:
+			keys = append(keys, in.item().Key)
+		case stepDelete:
+			keys = append(keys, in.string(MaxItem))
+		default:
+			return keys, false
+		}
+	}
+	return keys, true
+}
