@@ -31,5 +31,6 @@ func (c *Cluster) DropPackets(share float64) { c.inner.Net.DropPackets(share) }
 func (c *Cluster) ResetLinks(a, b int) { c.inner.Net.Reset(c.inner.Host(a), c.inner.Host(b)) }
 
 // Heal ends every cut, partition, delay, throttle and loss of packets, all of
-// which otherwise outlast a restart. Paused nodes stay paused.
-func (c *Cluster) Heal() { c.inner.Net.Heal() }
+// which otherwise outlast a restart. Paused nodes stay paused, and the links
+// between [Regions] stay as they are.
+func (c *Cluster) Heal() { c.inner.Net.HealAmong(c.inner.Hosts()...) }

@@ -14,7 +14,7 @@
 //	})
 //
 // Nodes are numbered from 0 in the order they were added, and keep their number
-// when they stop. Using any other number panics.
+// when they stop. Using any other number panics. [NewRegions] makes several clusters.
 package shoaltest
 
 import (
@@ -63,11 +63,18 @@ func WithSetup(f func(i int, n *shoal.Node)) Option {
 // settled. They are stopped when the test ends.
 func New(t testing.TB, n int, opts ...Option) *Cluster {
 	t.Helper()
+	c := &Cluster{t: t, inner: testcluster.New(gather(opts))}
+	t.Cleanup(c.inner.Close)
+	c.must(func(ctx context.Context) error { return c.inner.Grow(ctx, n) })
+	return c
+}
+
+func gather(opts []Option) testcluster.Options {
 	var o options
 	for _, opt := range opts {
 		opt(&o)
 	}
-	c := &Cluster{t: t, inner: testcluster.New(testcluster.Options{
+	return testcluster.Options{
 		Config: func(i int, cfg *shoal.Config) {
 			for _, f := range o.configs {
 				f(i, cfg)
@@ -78,10 +85,7 @@ func New(t testing.TB, n int, opts ...Option) *Cluster {
 				f(i, node)
 			}
 		},
-	})}
-	t.Cleanup(c.inner.Close)
-	c.must(func(ctx context.Context) error { return c.inner.Grow(ctx, n) })
-	return c
+	}
 }
 
 // must fails the test if step does, unless the test itself crashed the node.

@@ -149,3 +149,16 @@ func (n *Net) Heal() {
 	}
 	n.changed.Broadcast()
 }
+
+// HealAmong is Heal for the paths between some hosts. It ends DropPackets too.
+func (n *Net) HealAmong(hosts ...*Host) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.loss = 0
+	for _, from := range hosts {
+		for _, to := range hosts {
+			n.path(from, to).set(faults{})
+		}
+	}
+	n.changed.Broadcast()
+}

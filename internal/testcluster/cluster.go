@@ -37,6 +37,10 @@ type Options struct {
 	// FS gives the file system for a node's Config.Dir, at each start. The
 	// default is the real one.
 	FS func(i int) disk.FS
+
+	// These are set for a cluster that is one of several Regions.
+	net    *memnet.Net
+	subnet int
 }
 
 // Cluster is a set of nodes. Its methods are safe for concurrent use.
@@ -64,7 +68,10 @@ type member struct {
 // New returns a cluster with no nodes. It must be closed.
 func New(opts Options) *Cluster {
 	opts.NodesPerHost = max(opts.NodesPerHost, 1)
-	return &Cluster{Net: memnet.New(opts.Seed), opts: opts}
+	if opts.net == nil {
+		opts.net = memnet.New(opts.Seed)
+	}
+	return &Cluster{Net: opts.net, opts: opts}
 }
 
 // Grow adds n nodes, one after another, and waits until the cluster is settled.
@@ -91,7 +98,8 @@ func (c *Cluster) Add(ctx context.Context, tweaks ...func(*shoal.Config)) (int, 
 }
 
 // Place gives a new node its number and address, and leaves it to
-// [Cluster.Start]. With a nil host the cluster chooses one, in 10.0.0.0/16.
+// [Cluster.Start]. With a nil host the cluster chooses one, in 10.0.0.0/16 unless it
+// is one of several regions.
 func (c *Cluster) Place(host *memnet.Host) int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -99,7 +107,7 @@ func (c *Cluster) Place(host *memnet.Host) int {
 	if host == nil {
 		h := i / c.opts.NodesPerHost
 		for n := len(c.hosts); n <= h; n++ {
-			c.hosts = append(c.hosts, c.Net.Host(fmt.Sprintf("10.0.%d.%d", n/250, n%250+1)))
+			c.hosts = append(c.hosts, c.Net.Host(fmt.Sprintf("10.%d.%d.%d", c.opts.subnet, n/250, n%250+1)))
 		}
 		host = c.hosts[h]
 	}
@@ -196,6 +204,14 @@ func (c *Cluster) SetSkew(i int, d time.Duration) {
 
 func (m *member) wall() time.Time {
 	return time.Now().Round(0).Add(time.Duration(m.skew.Load()))
+}
+
+// Hosts returns the host of each node.
+func (c *Cluster) Hosts() (hosts []*memnet.Host) {
+	for i := range c.Len() {
+		hosts = append(hosts, c.Host(i))
+	}
+	return hosts
 }
 
 // Partition cuts both directions between the hosts of different groups of nodes.
