@@ -38,10 +38,16 @@ func (c *Cell) Store(t Time) { c.t.Store(int64(t)) }
 func (c *Cell) CompareAndSwap(old, t Time) bool { return c.t.CompareAndSwap(int64(old), int64(t)) }
 
 // Clock reads monotonic time. It follows the fake clock of a synctest bubble.
-type Clock struct{ start time.Time }
+type Clock struct {
+	start time.Time
+	last  *reading // nil where Ceiling is Now
+}
 
 // New returns a clock whose first reading is one second.
-func New() Clock { return Clock{start: time.Now().Add(-time.Second)} }
+func New() Clock {
+	start := time.Now().Add(-time.Second)
+	return Clock{start, newReading(start)}
+}
 
 // Now returns the current reading.
 func (c Clock) Now() Time { return Time(time.Since(c.start)) }

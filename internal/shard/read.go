@@ -10,8 +10,8 @@ import (
 	"github.com/shoalcache/shoal/internal/store"
 )
 
-// Hit returns key's entry if this node can answer from its memory, and the time.
-// It takes no lock and allocates nothing.
+// Hit returns key's entry if this node can answer from its memory, and the clock's
+// ceiling. So in an entry's last moment it returns nil. It takes no lock and allocates nothing.
 func (n *Node) Hit(c *Cache, key string) (*store.Entry, clock.Time) {
 	en, now, source := n.Find(c, nil, key)
 	if en != nil && c.Meter.Hit(source, key) {
@@ -33,7 +33,7 @@ func (n *Node) Find(c *Cache, renewals *Renewals, key string) (*store.Entry, clo
 		return nil, 0, 0
 	}
 	// The clock is read after the lookup, so that a pause in between shows.
-	now := n.Clock.Now()
+	now := n.Clock.Ceiling()
 	if !en.Servable(now) || !n.Valid(now) || n.access[id].Load() != access || n.overdue(renewals, en, now) {
 		return nil, 0, 0
 	}
@@ -43,7 +43,7 @@ func (n *Node) Find(c *Cache, renewals *Renewals, key string) (*store.Entry, clo
 
 // hitCopy is Find for a range that this node does not own.
 func (n *Node) hitCopy(c *Cache, renewals *Renewals, id slot.Range, key string) (*store.Entry, clock.Time, meter.Event) {
-	en, now, source := n.copyOf(c, id, key)
+	en, now, source := n.copyOf(c, id, key, roughly)
 	if en == nil || !en.Servable(now) || n.overdue(renewals, en, now) {
 		return nil, 0, 0
 	}
@@ -60,15 +60,27 @@ func (n *Node) ReportHeat(c *Cache, source meter.Event, key string) {
 	}
 }
 
+// timing says how a read tells the time: roughly, unless it reports how long an entry has left.
+type timing bool
+
+const roughly, exactly timing = false, true
+
+func (n *Node) now(how timing) clock.Time {
+	if how == exactly {
+		return n.Clock.Now()
+	}
+	return n.Clock.Ceiling()
+}
+
 // copyOf returns key's near copy, or its replica if that may answer.
-func (n *Node) copyOf(c *Cache, id slot.Range, key string) (*store.Entry, clock.Time, meter.Event) {
-	if en, now := n.nearCopy(c, id, key); en != nil {
+func (n *Node) copyOf(c *Cache, id slot.Range, key string, how timing) (*store.Entry, clock.Time, meter.Event) {
+	if en, now := n.nearCopy(c, id, key, how); en != nil {
 		return en, now, meter.HitNear
 	}
 	word := &n.access[id]
 	if access, r := word.Load(), c.reading.Load(); access%accessStep == accessReplica && r != nil && r.Replicas {
 		en := c.Store.Get(store.Data(id), key)
-		if now := n.Clock.Now(); en != nil && en.Servable(now) && n.Valid(now) && word.Load() == access {
+		if now := n.now(how); en != nil && en.Servable(now) && n.Valid(now) && word.Load() == access {
 			return en, now, meter.HitReplica
 		}
 	}
@@ -76,7 +88,7 @@ func (n *Node) copyOf(c *Cache, id slot.Range, key string) (*store.Entry, clock.
 }
 
 // nearCopy returns key's near copy if its lease is good.
-func (n *Node) nearCopy(c *Cache, id slot.Range, key string) (*store.Entry, clock.Time) {
+func (n *Node) nearCopy(c *Cache, id slot.Range, key string, how timing) (*store.Entry, clock.Time) {
 	l := n.Route(id)
 	if l == nil {
 		return nil, 0
@@ -88,7 +100,7 @@ func (n *Node) nearCopy(c *Cache, id slot.Range, key string) (*store.Entry, cloc
 	if en == nil {
 		return nil, 0
 	}
-	m, now := lease.Marks(en.Marks()), n.Clock.Now()
+	m, now := lease.Marks(en.Marks()), n.now(how)
 	if m&lease.Revoking != 0 || now >= until || en.Gone(now) || !n.Valid(now) || n.Route(id) != l {
 		return nil, 0
 	}
@@ -107,7 +119,7 @@ func (c *Cache) HasCopies() bool {
 
 // ReadCopy fills it from a near copy or a replica, if it can.
 func (n *Node) ReadCopy(c *Cache, key string, it *Item) bool {
-	en, now, source := n.copyOf(c, slot.RangeOf(key), key)
+	en, now, source := n.copyOf(c, slot.RangeOf(key), key, exactly)
 	if en != nil {
 		*it = itemOf(en, now, source)
 	}
@@ -120,7 +132,7 @@ func (n *Node) Read(c *Cache, id slot.Range, key string, mode proto.ReadMode) (I
 		return itemOf(en, now, meter.HitOwned), true
 	}
 	if mode&proto.ReadOwner == 0 {
-		if en, now := n.nearCopy(c, id, key); en != nil {
+		if en, now := n.nearCopy(c, id, key, exactly); en != nil {
 			return itemOf(en, now, meter.HitNear), true
 		}
 	}
