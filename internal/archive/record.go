@@ -53,8 +53,10 @@ type Record struct {
 	Grace, LoadTime time.Duration
 }
 
-// Portable reports whether a cache may be backed up and loaded. Locks and limits may not.
-func Portable(cache string) bool { return !strings.HasPrefix(cache, proto.Reserved) }
+// Portable reports whether a cache may be backed up and loaded. Locks, limits and scripts may not.
+func Portable(cache string) bool {
+	return !strings.HasPrefix(cache, proto.Reserved) || cache == proto.RedisFunctions
+}
 
 // EndsKey reports whether the record is the last, or the only one, of a key.
 func (r *Record) EndsKey() bool { return r.Settings == nil && !r.More }
