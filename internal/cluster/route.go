@@ -13,10 +13,11 @@ type Route[L Link] struct {
 	Owner *Peer[L]    // nil if nobody claims it
 	Claim proto.Claim // the owner's, or the last one's
 
-	disputed bool // histories that have parted both lay claim to it
-	orphans  bool // there are copies that no owner is feeding
-	former   *Peer[L]
-	vacantAt clock.Time
+	disputed  bool // histories that have parted both lay claim to it
+	orphans   bool // there are copies that no owner is feeding
+	claimants []*Peer[L]
+	former    *Peer[L]
+	vacantAt  clock.Time
 
 	// A claim with this root, or with any if it is zero, is not believed until then.
 	quarantinedRoot  uint64
@@ -28,18 +29,20 @@ func (rt *Route[L]) healthy() bool { return rt.Owner != nil && !rt.disputed && !
 
 // update works out who answers for the range. Within one timeline the higher epoch
 // wins. Between timelines nobody does, and calls wait for the coordinator to merge them.
-func (rt *Route[L]) update(id slot.Range, peers []*Peer[L], now clock.Time) {
+func (rt *Route[L]) update(id slot.Range, now clock.Time) {
 	type word struct {
 		by *Peer[L]
 		proto.Claim
 	}
 	var buf [4]word
 	words := buf[:0]
-	for _, p := range peers {
-		if c, ok := p.claims[id]; ok {
+	rt.claimants = slices.DeleteFunc(rt.claimants, func(p *Peer[L]) bool {
+		c, ok := p.claims[id]
+		if ok {
 			words = append(words, word{p, c})
 		}
-	}
+		return !ok
+	})
 	var best word
 	for _, w := range words {
 		switch {

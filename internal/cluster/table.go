@@ -54,6 +54,9 @@ func (t *Table[L]) Peer(id proto.MemberID) *Peer[L] { return t.byID[id] }
 // Peers returns everyone alive. The caller must not change the slice.
 func (t *Table[L]) Peers() []*Peer[L] { return t.peers }
 
+// Large reports whether the members are so many that news for all of them is costly.
+func (t *Table[L]) Large() bool { return len(t.members) > proto.Few }
+
 // Links returns the links that are up.
 func (t *Table[L]) Links() (links []L) {
 	for _, p := range t.peers {
@@ -95,7 +98,7 @@ func (t *Table[L]) peer(m proto.Member, now clock.Time) *Peer[L] {
 }
 
 func (t *Table[L]) reroute(id slot.Range, now clock.Time) {
-	t.routes[id].update(id, t.peers, now)
+	t.routes[id].update(id, now)
 	t.rerouted = append(t.rerouted, id)
 }
 
@@ -156,7 +159,9 @@ func (t *Table[L]) forget(p *Peer[L], now clock.Time) {
 			rt.quarantinedRoot, rt.quarantinedUntil = 0, now.Add(t.cfg.FailAfter/2)
 		}
 	}
-	t.rerouteAll(p.claims, now)
+	claims := p.claims
+	p.claims = nil
+	t.rerouteAll(claims, now)
 }
 
 // Hear applies a claim update that came on link. It reports false, and does
@@ -186,7 +191,9 @@ func (t *Table[L]) record(p *Peer[L], u proto.ClaimUpdate, now clock.Time) {
 		if c.Timeline == 0 {
 			delete(p.claims, c.Range)
 		} else {
-			p.claims[c.Range] = c
+			if p.claims[c.Range] = c; !slices.Contains(t.routes[c.Range].claimants, p) {
+				t.routes[c.Range].claimants = append(t.routes[c.Range].claimants, p)
+			}
 		}
 		t.reroute(c.Range, now)
 	}

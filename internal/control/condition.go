@@ -35,15 +35,29 @@ func (c *Controller) woke(took time.Duration) {
 	defer c.mu.Unlock()
 	self := c.table.Self()
 	cond := self.Condition
-	if cond.Health, cond.Stalled = c.monitor.Woke(took, self.Drained, c.node.Clock.Now()); cond == self.Condition {
+	coordinator := c.table.Coordinator().Link // in a large cluster only it is told
+	if cond.Health, cond.Stalled = c.monitor.Woke(took, self.Drained, c.node.Clock.Now()); cond == self.Condition && (coordinator == c.informed || !c.table.Large()) {
 		return
 	}
 	if !self.Drained {
 		cond.Fill = c.node.Fill()
 	}
-	self.Condition = cond
-	shard.Announce(proto.OpCondition, cond, c.table.Links()...)
-	c.WakeCoordinator.Send()
+	if self.Condition, c.informed = cond, coordinator; !c.table.Large() {
+		shard.Announce(proto.OpCondition, cond, c.table.Links()...)
+	} else if coordinator != nil {
+		shard.Announce(proto.OpCondition, cond, coordinator)
+	}
+	c.reconsider(cond)
+}
+
+// reconsider has the coordinator weigh a new condition. To drain a slow member it needs
+// fresh answers from the others. The caller holds mu.
+func (c *Controller) reconsider(cond proto.Condition) {
+	if c.WakeCoordinator.Send(); cond.Health == proto.Slow && c.table.Coordinator() == c.table.Self() {
+		for _, l := range c.table.Links() {
+			l.Conn.Rely()
+		}
+	}
 }
 
 func (c *Controller) hearCondition(from *shard.Link, cond proto.Condition) error {
@@ -51,7 +65,7 @@ func (c *Controller) hearCondition(from *shard.Link, cond proto.Condition) error
 	defer c.mu.Unlock()
 	if p := c.table.Peer(from.Peer()); p != nil {
 		p.Condition = cond
-		c.WakeCoordinator.Send()
+		c.reconsider(cond)
 	}
 	return nil
 }

@@ -28,7 +28,9 @@ type Controller struct {
 	mu         sync.Mutex
 	table      *cluster.Table[*shard.Link]
 	monitor    *cluster.Monitor
-	claims     []proto.Claim // that have changed, and are yet to be published
+	view       []proto.Member // as last read
+	informed   *shard.Link    // the coordinator that was last told of this node's condition
+	claims     []proto.Claim  // that have changed, and are yet to be published
 	scratch    proto.Claim
 	lastRound  clock.Time
 	lapsing    bool       // the last round found something that will lapse
@@ -88,7 +90,11 @@ func (c *Controller) changed() {
 
 // readView brings the table in line with who is alive.
 func (c *Controller) readView(now clock.Time) {
-	if c.table.SetView(c.node.View(), now) {
+	view := c.node.View()
+	if len(view) == len(c.view) && len(view) == len(c.table.Peers()) && &view[0] == &c.view[0] {
+		return // a view never changes in place
+	}
+	if c.view = view; c.table.SetView(view, now) {
 		c.publish(now)
 		c.changed()
 	}

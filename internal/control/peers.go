@@ -3,7 +3,6 @@ package control
 import (
 	"slices"
 
-	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 )
@@ -50,16 +49,16 @@ func (c *Controller) Hear(from *shard.Link, op proto.Op, body []byte) {
 	var err error
 	switch op {
 	case proto.OpCache:
-		err = hear(body, func(notice proto.CacheNotice) error {
+		err = hear(from, body, func(notice proto.CacheNotice) error {
 			defer func() { c.Restrain(c.node.Cache(proto.CacheIDOf(notice.Settings.Name))) }()
 			return c.hearCache(from, notice)
 		})
 	case proto.OpCondition:
-		err = hear(body, func(cond proto.Condition) error { return c.hearCondition(from, cond) })
+		err = hear(from, body, func(cond proto.Condition) error { return c.hearCondition(from, cond) })
 	case proto.OpClaims:
-		err = hear(body, func(u proto.ClaimUpdate) error { return c.hearClaims(from, u) })
+		err = hear(from, body, func(u proto.ClaimUpdate) error { return c.hearClaims(from, u) })
 	case proto.OpPlan:
-		err = hear(body, func(p *proto.Plan) error { return c.hearPlan(from, p) })
+		err = hear(from, body, func(p *proto.Plan) error { return c.hearPlan(from, p) })
 	default:
 		c.node.Hear(from, op, body)
 	}
@@ -68,9 +67,9 @@ func (c *Controller) Hear(from *shard.Link, op proto.Op, body []byte) {
 	}
 }
 
-func hear[N any](body []byte, handle func(N) error) error {
+func hear[N any](from *shard.Link, body []byte, handle func(N) error) error {
 	var notice N
-	if err := codec.Unmarshal(body, &notice); err != nil {
+	if err := from.Messages.Unmarshal(body, &notice); err != nil {
 		return err
 	}
 	return handle(notice)

@@ -47,7 +47,7 @@ func (m *Mesh) accept(ctx context.Context, conn net.Conn) (*wire.Link, hello) {
 	var theirs hello
 	var malformed error
 	link, _, err := wire.Accept(ctx, conn, m.security, m.cfg.Clock, func(data []byte) ([]byte, bool) {
-		theirs, malformed = parseHello(data)
+		theirs, malformed = parseHello(&m.messages, data)
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		if m.phase == leaving {
@@ -114,7 +114,7 @@ func (m *Mesh) greet(conn net.Conn) (*wire.Link, hello, error) {
 	if err != nil && !errors.Is(err, wire.ErrRefused) {
 		return nil, hello{}, err
 	}
-	theirs, malformed := parseHello(data)
+	theirs, malformed := parseHello(&m.messages, data)
 	if malformed != nil {
 		if link != nil {
 			link.Close()
@@ -185,7 +185,11 @@ func (m *Mesh) adopt(s *Session, serial uint64) (adopted bool) {
 		choosing := serial == 0
 		if choosing {
 			var ok bool
-			if serial, ok = m.state.choose(now, id, m.heard(id)); !ok {
+			var heard clock.Time
+			if open := m.sessions[id]; open != nil {
+				heard = open.Link.Heard()
+			}
+			if serial, ok = m.state.choose(now, id, heard); !ok {
 				return
 			}
 		}

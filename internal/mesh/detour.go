@@ -49,14 +49,14 @@ func (s *state) checkRelayed(now clock.Time, p *peer) {
 // carries reports whether the link with id is fit to carry a tunnel.
 func (s *state) carries(now clock.Time, id ID, directOnly bool) bool {
 	p := s.peers[id]
-	return p != nil && p.relays && p.proven && now.Sub(p.confirmed) < s.failAfter/2 && (p.via == 0 || !directOnly)
+	return p != nil && p.relays && p.proven && now.Sub(max(p.confirmed, p.excusedAt)) < s.failAfter/2 && (p.via == 0 || !directOnly)
 }
 
 // detoursDue returns the detours to try now, each of which is owed a call of
 // detoured. stranded says that for some member they have been of no help.
 func (s *state) detoursDue(now clock.Time) (due []detour, stranded bool) {
 	for _, p := range s.peers {
-		if p.link != 0 || !p.witnessed() {
+		if p.link != 0 || s.greeting(now, p) || !p.witnessed() {
 			p.strandedAt = 0
 			continue
 		}
@@ -65,11 +65,13 @@ func (s *state) detoursDue(now clock.Time) (due []detour, stranded bool) {
 			if p.via == 0 {
 				// A direct dial gets a start, so a reset, a crash or a join needs no relay.
 				t := s.target(now, p.at)
-				t.due, p.detourDue = min(t.due, now), now.Add(s.pace/8)
+				t.due, p.detourDue = min(t.due, now), now.Add(s.pace/8+s.slack())
 			}
 		}
 		stranded = stranded || p.standing == givenUp && now.Sub(p.strandedAt) >= s.failAfter/4
-		if p.detouring || now < p.detourDue {
+		// Word of a crash takes a while to come from all of a large cluster.
+		crashed := s.crowded() && s.targets[p.at] != nil && s.targets[p.at].refused && now.Sub(p.strandedAt) < s.pace/2+s.slack()
+		if p.detouring || now < p.detourDue || crashed {
 			continue
 		}
 		if ways := s.ways(now, p); p.detours < len(ways) {

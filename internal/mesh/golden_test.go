@@ -20,7 +20,7 @@ func TestMessagesAreThoseOfVersionOne(t *testing.T) {
 	h := hello{Member: member, Leaving: true}
 	b, err := codec.Marshal(h)
 	require.NoError(t, err)
-	heard, err := parseHello(file.Check("hello", b))
+	heard, err := parseHello(new(codec.Messages), file.Check("hello", b))
 	require.NoError(t, err)
 	assert.Equal(t, h, heard)
 
@@ -35,7 +35,7 @@ func TestMessagesAreThoseOfVersionOne(t *testing.T) {
 	r := report{Full: true, Reached: []sighting{{Member: member, Sure: true}}, Dropped: []ID{1, 2}}
 	b, err = codec.Marshal(r)
 	require.NoError(t, err)
-	reported, err := parseReport(file.Check("report", b))
+	reported, err := parseReport(new(codec.Messages), file.Check("report", b))
 	require.NoError(t, err)
 	assert.Equal(t, r, reported)
 

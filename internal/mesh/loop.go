@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
-	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/majority"
 )
 
@@ -69,10 +68,23 @@ func (m *Mesh) tick(now clock.Time) {
 	if hops := m.state.question(now); hops > 0 {
 		ping = append(ping, hops)
 	}
-	for _, s := range m.sessions {
-		if m.speaksTo(s) {
+	rests := m.state.rests()
+	for id, s := range m.sessions {
+		p := m.state.peers[id]
+		switch {
+		case !s.announced || p == nil || p.link != s.serial:
+		case !rests:
+			p.pingedAt = now
 			s.notify(opPing, ping)
+		default:
+			if m.state.pingsResting(now, p, func() bool { return s.needed(now, m.state.turn) }) {
+				s.notify(opPing, ping)
+			}
+			s.excusedAt.Store(p.excusedAt)
 		}
+	}
+	if len(m.sightings) > 0 && now.Sub(m.sightedAt) >= m.state.pace/2 {
+		m.tellAll(nil)
 	}
 }
 
@@ -149,14 +161,7 @@ func (m *Mesh) apply(now clock.Time) effects {
 	for _, id := range out.cut {
 		m.sessions[id].Close()
 	}
-	if len(out.report.Reached)+len(out.report.Dropped) > 0 {
-		body, err := codec.Marshal(out.report)
-		for _, s := range m.sessions {
-			if m.speaksTo(s) {
-				s.insist(opReport, body, err)
-			}
-		}
-	}
+	m.report(now, out.report)
 	if out.audience != (majority.Audience{}) {
 		for id, s := range m.sessions {
 			if m.speaksTo(s) && (out.audience.All || out.audience.One == id) {

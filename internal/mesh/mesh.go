@@ -85,6 +85,7 @@ type Mesh struct {
 	security        *wire.Security
 	hello, farewell []byte
 	complaints      limiter
+	messages        codec.Messages
 	gossip          atomic.Pointer[membership.Swim] // set by Join
 	kick            chan struct{}                   // wakes the loop to dial
 	stranded        atomic.Bool
@@ -101,6 +102,9 @@ type Mesh struct {
 	sessions map[ID]*Session     // the newest for each peer, until it has been Unlinked
 	links    map[*wire.Link]bool // all that are past the handshake, chosen or not; true if direct
 	news     chan struct{}       // closed by the next event; nil if nobody waits
+
+	sightings []sighting // that some peers have yet to be told of
+	sightedAt clock.Time // the first of them
 
 	suspend suspendWatch
 	record  struct { // this node's, encoded

@@ -84,6 +84,8 @@ type report struct {
 	Full    bool       `msgpack:"Full"`
 	Reached []sighting `msgpack:"Reached"`
 	Dropped []ID       `msgpack:"Dropped"`
+	// Doubted is members whose answers are overdue, for peers whose links with them rest.
+	Doubted []ID `msgpack:"Doubted,omitempty"`
 }
 
 // sighting is a member that the sender has linked with and not given up.
@@ -95,9 +97,9 @@ type sighting struct {
 	Sure bool `msgpack:"Sure"`
 }
 
-func parseHello(data []byte) (hello, error) {
+func parseHello(messages *codec.Messages, data []byte) (hello, error) {
 	var o offer
-	if err := codec.Unmarshal(data, &o); err != nil {
+	if err := messages.Unmarshal(data, &o); err != nil {
 		return hello{}, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	if err := checkMember(o.Member); err != nil {
@@ -110,9 +112,9 @@ func parseHello(data []byte) (hello, error) {
 	return o.hello, nil
 }
 
-func parseReport(data []byte) (report, error) {
+func parseReport(messages *codec.Messages, data []byte) (report, error) {
 	var r report
-	if err := codec.Unmarshal(data, &r); err != nil {
+	if err := messages.Unmarshal(data, &r); err != nil {
 		return report{}, fmt.Errorf("%w: %w", errMalformed, err)
 	}
 	for _, s := range r.Reached {

@@ -27,6 +27,10 @@ func (s *state) reported(now clock.Time, from ID, serial uint64, r report) {
 	}
 	for _, id := range dropped {
 		s.retract(now, from, id)
+		s.doubt(now, id)
+	}
+	for _, id := range r.Doubted {
+		s.doubt(now, id)
 	}
 	for _, seen := range r.Reached {
 		id := seen.Member.ID
@@ -40,7 +44,7 @@ func (s *state) reported(now clock.Time, from ID, serial uint64, r report) {
 			s.seek(now, p)
 		}
 		// Only a member that is new or given up depends on its vouchers.
-		s.dirty = s.dirty || !known || p.standing == givenUp
+		s.dirty = s.dirty || !known || p.standing == givenUp && p.vouched() != p.visible
 	}
 }
 
@@ -74,7 +78,7 @@ func (s *state) retract(now clock.Time, from, id ID) {
 	if p.standing == expected && len(p.vouchers) == 0 {
 		s.forget(p)
 	}
-	s.dirty = s.dirty || p.standing == givenUp
+	s.dirty = s.dirty || p.standing == givenUp && !p.vouched()
 }
 
 // discredit voids the report of a peer that has gone. The expected members in

@@ -25,6 +25,8 @@ type Session struct {
 	tunnels   tunnels
 	confirmed clock.Cell
 	heldUntil clock.Cell
+	excusedAt clock.Cell // see watch
+	reliedAt  clock.Cell
 	leasable  atomic.Bool
 	left      atomic.Bool
 	released  atomic.Bool // the peer has sent opRelease or opGoodbye
@@ -36,13 +38,28 @@ type Session struct {
 	serial    uint64 // 0 until the link is chosen
 	announced bool   // Linked has returned
 
-	told uint64 // the serial of the last record sent; guarded by the mesh's mu
+	told    uint64 // the serial of the last record sent; guarded by the mesh's mu
+	sighted int    // how many of the mesh's sightings it has been told of; likewise
 }
 
 // Confirmed returns when the newest answered ping on this link was sent. Whatever
 // the peer sent on the ordered lane before it saw that ping has been handled. It
 // is 0 before the first answer.
 func (s *Session) Confirmed() clock.Time { return s.confirmed.Load() }
+
+// Heard returns when a byte last arrived or, if that is later, when the link was last
+// resting with no answer owed.
+func (s *Session) Heard() clock.Time { return max(s.Link.Heard(), s.excusedAt.Load()) }
+
+// Rely keeps the link from resting for FailAfter, so that its leases are renewed.
+func (s *Session) Rely() { s.reliedAt.Store(s.mesh.cfg.Clock.Now()) }
+
+// needed reports whether this node relies on the link, or awaits a reply that is slow to come.
+// It looks for the latter at every other turn.
+func (s *Session) needed(now clock.Time, turn int) bool {
+	relied, failAfter := s.reliedAt.Load(), s.mesh.cfg.FailAfter
+	return relied != 0 && now.Sub(relied) < failAfter || turn%2 == 0 && now.Sub(s.Link.Heard()) > failAfter/16 && s.Awaits()
+}
 
 // HeldUntil holds when the leases that this node got on the link end. It is 0
 // before the first pong, and once they have been released.
@@ -134,8 +151,8 @@ func (r *receiver) open(serial uint64) {
 	}
 	r.engine = m.events.Linked(s)
 	m.update(func(now clock.Time) {
-		s.announced = true
-		body, err := codec.Marshal(m.state.fullReport(now))
+		s.announced, s.sighted = true, len(m.sightings)
+		body, err := m.messages.Marshal(m.state.fullReport(now))
 		s.insist(opReport, body, err)
 		s.tellRecord()
 		s.tellWhereabouts()
@@ -199,11 +216,15 @@ func (r *receiver) control(op wire.Op, body []byte) error {
 		r.engine.CatchUp()
 		return s.pong(body)
 	case opReport:
-		news, err := parseReport(body)
+		news, err := parseReport(&m.messages, body)
 		if err != nil {
 			return err
 		}
-		m.update(func(now clock.Time) { m.state.reported(now, s.Member.ID, s.serial, news) })
+		m.update(func(now clock.Time) {
+			if m.state.reported(now, s.Member.ID, s.serial, news); len(news.Dropped)+len(news.Doubted) > 0 {
+				s.tellSightings()
+			}
+		})
 	case opGoodbye:
 		s.released.Store(true)
 		s.left.Store(true)
@@ -251,6 +272,7 @@ func (s *Session) ping(body []byte) error {
 		m.state.asked(body[8])
 		pong = m.state.appendContacts(pong, m.cfg.Clock.Now())
 	}
+	s.tellSightings()
 	s.tellRecord()
 	s.notify(opPong, pong)
 	return nil
@@ -266,7 +288,8 @@ func (s *Session) pong(body []byte) error {
 		return fmt.Errorf("%w: a pong answers no ping", errMalformed)
 	}
 	s.confirmed.Store(sent)
-	m.update(func(clock.Time) {
+	m.update(func(now clock.Time) {
+		m.state.timed(now.Sub(sent))
 		if released := s.carrier != nil && s.parting.Load(); !released && m.speaksTo(s) {
 			s.heldUntil.Store(lease.TermOf(m.state.shared(m.state.peers[s.Member.ID])).HeldUntil(sent))
 		}

@@ -61,6 +61,7 @@ type peer struct {
 
 	route
 	tempo
+	watch
 }
 
 // state makes every decision about who is alive, whom to dial and whether this
@@ -82,6 +83,7 @@ type state struct {
 
 	validity
 	electoral
+	rota
 
 	dirty bool // the view or this node's report may have changed
 	out   effects
@@ -171,7 +173,7 @@ func (s *state) linked(now clock.Time, m Member, serial uint64) bool {
 		s.out.found = append(s.out.found, p.at)
 	}
 	p.standing, p.link, p.lastLink = reached, serial, serial
-	p.linkedAt, p.heard, p.proven, p.pings = now, now, false, 0
+	p.linkedAt, p.heard, p.proven, p.pings, p.pingedAt = now, now, false, 0, now
 	s.dirty = true
 	return true
 }
@@ -223,13 +225,21 @@ func (s *state) tick(now clock.Time, heard func(ID) clock.Time) {
 		if p.standing == givenUp {
 			continue
 		}
-		if p.link != 0 {
+		if p.link != 0 && p.excusedAt > p.pingedAt {
+			p.heard = max(p.heard, p.excusedAt)
+		} else if p.link != 0 {
 			p.heard = max(p.heard, heard(p.ID))
 		}
+		if s.greeting(now, p) {
+			p.heard = now
+		}
 		p.heard = min(p.heard.Add(slept), now)
-		if now.Sub(p.heard) >= s.patience(p) {
+		if now.Sub(p.heard) >= s.patience(p)+s.slackFor(p) {
 			s.giveUp(now, p, causeSilent)
 		}
+	}
+	if s.rests() {
+		s.takeTurns(now)
 	}
 }
 
@@ -284,7 +294,7 @@ func (s *state) settle(now clock.Time, last *roster) effects {
 		if r := s.review(); !r.equal(last) {
 			s.out.roster, last = r, r
 		}
-		s.dirty, s.stirred = false, true
+		s.dirty, s.stirred, s.ring = false, true, nil
 	}
 	if s.agreement != nil && s.stirred {
 		s.elect(now, last.members)

@@ -269,10 +269,10 @@ func FuzzMessages(f *testing.F) {
 	f.Fuzz(func(t *testing.T, data []byte) {
 		s := newScript(2, 2, 3)
 		_, _ = parseNumber(data)
-		if h, err := parseHello(data); err == nil {
+		if h, err := parseHello(new(codec.Messages), data); err == nil {
 			s.linked(s.now, h.Member, 2)
 		}
-		if r, err := parseReport(data); err == nil {
+		if r, err := parseReport(new(codec.Messages), data); err == nil {
 			s.reported(s.now, 2, 1, r)
 		}
 		view := s.view()

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/proto"
 )
 
 const (
@@ -13,6 +14,9 @@ const (
 	lostFor = 12 * time.Hour
 	// hintFor is how long an address is tried after gossip last named it.
 	hintFor = 3 * surveyEvery
+	// maxGreetings bounds the dials to new members that a node in a large cluster has under
+	// way, not counting those that are taking long. All at once, they would time out.
+	maxGreetings = 1
 )
 
 // target is an address to dial. Whoever answers there is linked.
@@ -22,7 +26,9 @@ type target struct {
 	due   clock.Time
 	tries int
 
-	dialing bool
+	dialing  bool
+	dialedAt clock.Time
+	queued   bool // its first dial waits for others
 	// stale marks a dial that began before the latest member at this address was
 	// missed. It may have been refused before that member even listened.
 	stale bool
@@ -94,6 +100,7 @@ func (s *state) mourn(now clock.Time, addr string) {
 type residents struct {
 	linked  bool // directly
 	missing bool // one has no link and is not given up
+	broken  bool // and it has had one
 	vouched bool // one is relayed or unverified, or is given up yet in the view
 }
 
@@ -109,8 +116,18 @@ func (s *state) dials(now clock.Time) (addrs []string, next clock.Time) {
 		r := at[p.at]
 		r.linked = r.linked || p.link != 0 && p.via == 0 && !p.unverified()
 		r.missing = r.missing || p.link == 0 && p.standing != givenUp
+		r.broken = r.broken || p.link == 0 && p.standing == reached
 		r.vouched = r.vouched || p.standing == givenUp && p.visible || p.link != 0 && (p.via != 0 || p.unverified())
 		at[p.at] = r
+	}
+	room := len(s.targets)
+	if s.crowded() || len(s.targets) >= proto.Few {
+		room = maxGreetings
+		for _, t := range s.targets {
+			if t.dialing && now.Sub(t.dialedAt) < s.pace/2+s.slack() {
+				room--
+			}
+		}
 	}
 	for addr, t := range s.targets {
 		r := at[addr]
@@ -122,8 +139,10 @@ func (s *state) dials(now clock.Time) (addrs []string, next clock.Time) {
 			delete(s.targets, addr)
 		case now < t.due:
 			next = min(next, t.due)
+		case room <= 0 && !r.broken && !t.lost:
+			t.queued = t.tries == 0 // the end of a dial, or the next tick, makes room
 		default:
-			t.dialing, t.stale = true, false
+			t.dialing, t.stale, t.queued, t.dialedAt, room = true, false, false, now, room-1
 			t.tries++
 			if r.missing || t.awaited && now.Sub(t.since) < s.failAfter {
 				t.due = now.Add(s.urgentDelay(t.tries))
@@ -134,6 +153,15 @@ func (s *state) dials(now clock.Time) (addrs []string, next clock.Time) {
 		}
 	}
 	return addrs, next
+}
+
+// greeting reports whether a new member of a large cluster has yet to be given a fair try.
+func (s *state) greeting(now clock.Time, p *peer) bool {
+	if p.standing != expected || !s.crowded() {
+		return false
+	}
+	t := s.targets[p.at]
+	return t != nil && (t.queued || t.dialing && t.tries == 1 && now.Sub(t.dialedAt) < s.pace/2+s.slack())
 }
 
 // dialed ends a dial. An answer that rules out a member with no link gives it

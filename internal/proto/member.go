@@ -18,3 +18,7 @@ type Member struct {
 	Host string   `msgpack:"Host"` // the IP of Addr
 	Born int64    `msgpack:"Born"` // the node's wall clock at its start, in nanoseconds
 }
+
+// Few is the most members of a small cluster, in which each pings every other at each tick,
+// and passes all news on at once.
+const Few = 16

@@ -13,7 +13,7 @@ func Ask[Q, A any](ctx context.Context, deadline clock.Time, l *Link, op proto.O
 	if l == nil {
 		return serve(q), nil
 	}
-	request, err := codec.Marshal(q)
+	request, err := l.Messages.Marshal(q)
 	if err != nil {
 		return a, err
 	}
@@ -24,7 +24,7 @@ func Ask[Q, A any](ctx context.Context, deadline clock.Time, l *Link, op proto.O
 	if len(reply) == 0 { // the peer was too busy, or does not know the op
 		return a, proto.ErrNotSent
 	}
-	return a, codec.Unmarshal(reply, &a)
+	return a, l.Messages.Unmarshal(reply, &a)
 }
 
 // Answer serves a msgpack request. The reply is empty if it cannot be decoded.
@@ -42,7 +42,7 @@ func Announce[N proto.CacheNotice | proto.ClaimUpdate | proto.Condition | *proto
 	if len(to) == 0 {
 		return
 	}
-	body, _ := codec.Marshal(n) // these types always encode
+	body, _ := to[0].Messages.Marshal(n) // these types always encode
 	for _, l := range to {
 		l.notify(op, body)
 	}

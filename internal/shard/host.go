@@ -72,7 +72,9 @@ type Conn interface {
 
 	// Version returns the version of the wire that both ends speak.
 	Version() int
-	// Heard returns when a byte last arrived.
+	// Rely has the connection pinged at each tick for a while, even in a large cluster.
+	Rely()
+	// Heard returns when a byte last arrived, or when the peer last owed none.
 	Heard() clock.Time
 	// Confirmed returns when the newest answered ping was sent.
 	Confirmed() clock.Time

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/replication"
@@ -19,7 +20,9 @@ type Link struct {
 	Conn   Conn
 	Member proto.Member
 
+	Messages  *codec.Messages // its node's
 	heldUntil *clock.Cell
+	unlinked  atomic.Bool
 	mask      lease.Mask
 	drained   atomic.Bool // the peer is slow, and is granted no lease
 	queue     sendQueue
@@ -74,6 +77,7 @@ func (l *Link) flushHeat() {
 	if len(l.heat) > 0 {
 		l.notify(proto.OpHeat, l.heat)
 		l.heat = nil
+		l.Conn.Rely()
 	}
 }
 
@@ -164,4 +168,7 @@ func (l *Link) PauseSnapshots() (resume func()) {
 }
 
 // Unlinked is called once the connection has ended, and lets its sender go.
-func (l *Link) Unlinked() { l.queue.wake.Send() }
+func (l *Link) Unlinked() {
+	l.unlinked.Store(true)
+	l.queue.wake.Send()
+}

@@ -77,6 +77,7 @@ func (n *Node) keep(c *Cache, from *Link, a *Asking, it *proto.Item, asked clock
 	r.mu.Lock()
 	if n.Route(r.id) == from && room.Covers(store.Need(c.Store.Get(part, a.Key), en)) && r.holder.Keep(a.hash, a.invalidations, asked) {
 		if c.Store.Put(part, en, &room) == nil {
+			from.Conn.Rely()
 			c.Store.Touch(en, asked) // it has been read, so it outranks entries that never were
 		}
 	}

@@ -22,6 +22,7 @@ import (
 type Node struct {
 	env
 	ranges   []Range
+	messages codec.Messages
 	integers *codec.Codec[int64]
 	walks    walks
 
@@ -109,7 +110,7 @@ func (n *Node) Link(conn Conn, peer proto.Member) *Link {
 			users[i] += int(other.mask >> i & 1)
 		}
 	}
-	l := &Link{Conn: conn, Member: peer, heldUntil: conn.HeldUntil(), mask: 1 << slices.Index(users[:], slices.Min(users[:]))}
+	l := &Link{Conn: conn, Member: peer, Messages: &n.messages, heldUntil: conn.HeldUntil(), mask: 1 << slices.Index(users[:], slices.Min(users[:]))}
 	l.queue.wake, l.queue.hurry = NewNudge(), NewNudge()
 	links = append(slices.Clone(links), l)
 	n.links.Store(&links)
@@ -121,7 +122,7 @@ func (n *Node) Link(conn Conn, peer proto.Member) *Link {
 
 // ForgetLinks drops the links that have ended and whose leases have lapsed.
 func (n *Node) ForgetLinks(now clock.Time) {
-	lapsed := func(l *Link) bool { return l.Ended() && now > n.term.LapsesAt(l.Heard()) }
+	lapsed := func(l *Link) bool { return l.unlinked.Load() && now > n.term.LapsesAt(l.Heard()) }
 	if slices.ContainsFunc(*n.links.Load(), lapsed) {
 		n.catalogMu.Lock()
 		defer n.catalogMu.Unlock()

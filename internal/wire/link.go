@@ -95,6 +95,13 @@ func (l *Link) Done() <-chan struct{} { return l.done }
 // queued since it was read has left this node.
 func (l *Link) Batches() uint64 { return l.batches.Load() }
 
+// Awaits reports whether any call is waiting for its reply.
+func (l *Link) Awaits() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.calls.len() > 0
+}
+
 // Heard returns when a byte last arrived.
 func (l *Link) Heard() clock.Time { return clock.Time(l.transport.heard.Load()) }
 

@@ -170,6 +170,7 @@ func (c *conn) Reset(error) {
 func (c *conn) Heard() clock.Time      { return c.heard }
 func (c *conn) Confirmed() clock.Time  { return c.confirmed.Load() }
 func (c *conn) HeldUntil() *clock.Cell { return &c.heldUntil }
+func (c *conn) Rely()                  {}
 func (c *conn) Leasable() bool         { return true }
 func (c *conn) Version() int           { return proto.Wire2 }
 func (c *conn) Released() bool         { return c.left }
