@@ -74,7 +74,7 @@ func TestALargeClusterRestsItsLinksAndStillNoticesFaults(t *testing.T) {
 		_, err := on(9).Get(ctx, key)
 		require.NoError(t, err)
 		assert.Less(t, time.Since(began), 2*failAfter, "a resting link that is cut gets a relay")
-		c.Heal()
+		c.Net.Heal()
 
 		rest()
 		c.Pause(size - 1)
@@ -86,7 +86,7 @@ func TestALargeClusterRestsItsLinksAndStillNoticesFaults(t *testing.T) {
 		c.Partition(all[:size-6], all[size-6:])
 		took := rig.Until(t, "each side is alone", func() bool { return sees(all[:size-6], size-6)() && sees(all[size-6:], 6)() })
 		assert.Less(t, took, 5*failAfter/2)
-		c.Heal()
+		c.Net.Heal()
 		rig.Until(t, "the sides meet", sees(all, size))
 		c.Settle()
 	})
