@@ -33,6 +33,7 @@ type Controller struct {
 	claims     []proto.Claim  // that have changed, and are yet to be published
 	scratch    proto.Claim
 	lastRound  clock.Time
+	lastWhole  clock.Time // the last round that looked at every range
 	lapsing    bool       // the last round found something that will lapse
 	converged  bool       // and nothing to copy, move or drop
 	short      int        // owned ranges that lack copies since a member was lost

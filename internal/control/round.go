@@ -43,7 +43,11 @@ func (c *Controller) Round() {
 	c.publish(now)
 	pass, dirtyKeys := cluster.NewReconcile(c.table, now), 0
 	c.lastRound, c.lapsing = now, false
-	for r := range n.Ranges {
+	ranges := n.Involved
+	if !c.table.Large() || now.Sub(c.lastWhole) >= idleRound {
+		ranges, c.lastWhole = n.Ranges, now
+	}
+	for r := range ranges {
 		dirty, lapsing := r.Reconcile(pass, now)
 		dirtyKeys, c.lapsing = dirtyKeys+dirty, c.lapsing || lapsing
 		c.gather(r)

@@ -38,6 +38,8 @@ type env struct {
 	Clock    clock.Clock
 	validity atomic.Pointer[clock.Cell] // nil on a lone node
 	access   [slot.Ranges]atomic.Uint32
+	// involved says which ranges have a role or a fence here, or had at their last Reconcile.
+	involved [slot.Ranges]atomic.Bool
 	// routes holds the link to each range's owner. It is nil if this node is the
 	// owner, or if nobody can be trusted to be.
 	routes [slot.Ranges]atomic.Pointer[Link]

@@ -77,6 +77,9 @@ func (r *Range) publish() {
 	case r.own.Role() == ownership.Replica && !r.own.Fenced() && r.follower.Readable(r.env.Route(r.id)):
 		flags = accessReplica
 	}
+	if r.own.Role() != ownership.None || r.own.Fenced() {
+		r.env.involved[r.id].Store(true)
+	}
 	word := &r.env.access[r.id]
 	if old := word.Load(); old%accessStep != flags {
 		word.Store(old - old%accessStep + accessStep + flags)

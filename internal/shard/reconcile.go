@@ -40,7 +40,19 @@ func (r *Range) Reconcile(pass *cluster.Reconcile[*Link], now clock.Time) (dirty
 	}
 	r.logEvictions(now)
 	dirtyKeys, _, _ = r.log.DirtyKeys()
+	if r.own.Role() == ownership.None && !r.own.Fenced() && !tombstones {
+		r.env.involved[r.id].Store(false)
+	}
 	return dirtyKeys, r.unlogged != nil || tombstones || loads || full
+}
+
+// Involved yields the ranges whose Reconcile has more to do than tidy up.
+func (n *Node) Involved(yield func(*Range) bool) {
+	for i := range n.ranges {
+		if n.involved[i].Load() && !yield(&n.ranges[i]) {
+			return
+		}
+	}
 }
 
 // Claim fills c with this node's claim to the range, reusing its slice.
