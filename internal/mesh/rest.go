@@ -87,8 +87,8 @@ func (s *state) takeTurns(now clock.Time) {
 		}
 		slices.SortFunc(s.ring, func(a, b *peer) int { return cmp.Compare(a.ID-s.self.ID, b.ID-s.self.ID) })
 	}
-	if s.turn++; len(s.ring) > monitored {
-		s.ring[s.turn%monitored].wanted = true
+	if s.turn++; len(s.ring) > 0 {
+		s.ring[s.turn%min(monitored, len(s.ring))].wanted = true
 		if s.turn%2 == 0 {
 			s.ring[s.turn/2%len(s.ring)].wanted = true
 		}
@@ -110,8 +110,12 @@ func (s *state) takeTurns(now clock.Time) {
 // pingsResting reports whether a tick pings p, whose link may rest. needed says that
 // this node's own work depends on it.
 func (s *state) pingsResting(now clock.Time, p *peer, needed func() bool) bool {
-	if p.confirmed < p.pingedAt || !p.proven {
-		return false // its silence counts already
+	if p.confirmed < p.pingedAt || !p.proven { // its silence counts already
+		again := p.pingedAt <= s.wokeAt || now.Sub(p.pingedAt) >= s.pace/4+s.slack()
+		if again {
+			p.pingedAt = now
+		}
+		return again
 	}
 	due := p.wanted || p.confirmed < max(s.sweptAt, s.wokeAt) || needed()
 	if p.excusedAt, p.wanted = now, false; due {
