@@ -54,7 +54,9 @@ func TestEndpointsAgreeOnTheSlotsAndCoverMembersWithNone(t *testing.T) {
 		assert.Equal(t, owner, slotOwners(c)[shoal.Slot(key)])
 		moved := fmt.Sprintf("MOVED %d %s:6379", shoal.Slot(key), owner)
 		c.says("set "+key+" v", moved, "ssubscribe "+key, moved, "mget a b", "CROSSSLOT...", "multi", "OK", "get "+key, moved, "exec", "EXECABORT...")
-		e[2].connect().says("set "+key+" v", "OK", "dbsize", "1")
+		e[2].connect().says("set "+key+" v", "OK", "dbsize", "1",
+			fmt.Sprint("cluster countkeysinslot ", shoal.Slot(key)), "1", fmt.Sprint("cluster getkeysinslot ", shoal.Slot(key), " 5"), "["+key+"]",
+			fmt.Sprint("cluster countkeysinslot ", shoal.Slot(key)^1), "0")
 		c.says("dbsize", "0")
 		assert.Contains(t, c.ask("cluster info"), "cluster_state:ok")
 

@@ -20,5 +20,12 @@ func (c *Cache) Frequency(key string) uint8 {
 	if i < 0 || h.table.seen[i] < hotFaded {
 		return 0
 	}
-	return uint8(min(5+math.Round(math.Sqrt(h.table.seen[i]/5)), math.MaxUint8))
+	return frequencyOf(h.table.seen[i])
+}
+
+// FrequencyAt is Frequency for a key with so many hits a second.
+func FrequencyAt(rate float64) uint8 { return frequencyOf(rate * hotLifetime.Seconds()) }
+
+func frequencyOf(hits float64) uint8 {
+	return uint8(min(5+math.Round(math.Sqrt(hits/5)), math.MaxUint8))
 }

@@ -2,9 +2,13 @@ package endpoint
 
 import (
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 
+	"github.com/shoalcache/shoal/internal/engine"
+	"github.com/shoalcache/shoal/internal/kind"
+	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/redis/command"
 	"github.com/shoalcache/shoal/internal/slot"
 )
@@ -20,6 +24,28 @@ func (s *Server) defineCluster() {
 	def("cluster|nodes", 2, 0, (*conn).clusterNodes)
 	def("cluster|slots", 2, 0, (*conn).clusterSlots)
 	def("cluster|shards", 2, 0, (*conn).clusterShards)
+	def("cluster|countkeysinslot", 3, 0, func(c *conn, args []string) {
+		id, count := command.Int64(args[2]), 0
+		command.Require(id >= 0 && id < slot.Count, "ERR Invalid slot")
+		for range c.keysIn(int(id)) {
+			count++
+		}
+		c.Int(count)
+	})
+	def("cluster|getkeysinslot", 4, 0, func(c *conn, args []string) {
+		id, most := command.Int64(args[2]), command.Int64(args[3])
+		command.Require(id >= 0 && id < slot.Count && most >= 0, "ERR Invalid slot or number of keys")
+		var keys []string
+		bytes := 0
+		for key := range c.keysIn(int(id)) {
+			if int64(len(keys)) == most {
+				break
+			}
+			keys, bytes = append(keys, key), bytes+len(key)+16
+			command.Require(bytes <= kind.MaxReply, command.ErrReplyTooLarge)
+		}
+		c.Bulks(keys...)
+	})
 	for _, name := range []string{"cluster|replicas", "cluster|slaves"} {
 		def(name, 3, command.Admin, func(c *conn, args []string) {
 			known := slices.ContainsFunc(s.directory.layout(c).peers, func(p *peer) bool { return p.id() == args[2] })
@@ -35,6 +61,24 @@ func (s *Server) defineCluster() {
 		})
 	}
 	s.definer("server")("role", 1, command.Admin|command.NoScript|command.Fast, func(c *conn, _ []string) { c.values(list{"master", 0, list{}}) })
+}
+
+// keysIn yields a slot's keys, as SCAN would.
+func (c *conn) keysIn(id int) iter.Seq[string] {
+	command.Require(c.data.DB != nil, errOnlyBus)
+	within := slot.Range(id / slot.PerRange)
+	return func(yield func(string) bool) {
+		for at, more := engine.CursorOf(within), true; more; more = at != 0 && at < engine.CursorOf(within+1) {
+			keys, next, err := c.data.DB.Page(c.ctx, at, proto.KeysRequest{Limit: 1024}, c.s.cfg.Redirect)
+			command.Must(err)
+			for _, key := range keys {
+				if slot.Of(key) == id && !yield(key) {
+					return
+				}
+			}
+			at = next
+		}
+	}
 }
 
 // redirection returns the error by which a strict cluster refuses these keys here, if any.

@@ -92,6 +92,8 @@ func (c *conn) runOnData(e *entry, args []string) {
 	c.data.Run(c.ctx, e.Spec, args, &c.Writer)
 	if e.mayBlock && c.closing && bytes.HasPrefix(c.B, []byte("-"+errInterrupted)) {
 		c.B = c.B[:0] // a client that loses its connection tries another
+	} else if e.Name == "object|freq" {
+		c.addHeat(args[2])
 	}
 	if c.track.on {
 		if c.trackWrites(e, args); c.waited {

@@ -31,7 +31,7 @@ func (s *Server) defineInfo() {
 	def := s.definer("server")
 	s.define(&command.Spec{Name: "info", Arity: -1, Group: "server",
 		Summary: "Has only real figures. Those of memory and hits are the selected cache's, on this node."}, (*conn).info)
-	def("lolwut", -1, command.Fast, func(c *conn, _ []string) { c.Verbatim("><>  ><>\n  ><>  ><>  shoal, as Redis ver. " + version + "\n") })
+	def("lolwut", -1, command.ReadOnly|command.Fast, func(c *conn, _ []string) { c.Verbatim("><>  ><>\n  ><>  ><>  shoal, as Redis ver. " + version + "\n") })
 	def("memory|stats", 2, 0, func(c *conn, _ []string) {
 		cache := c.cacheStats()
 		c.values(fields{"clients.normal", s.budget.used.Load(), "keys.count", cache.Entries, "dataset.bytes", cache.Bytes})

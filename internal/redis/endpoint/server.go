@@ -51,6 +51,7 @@ type Server struct {
 	events         keyEvents
 	directory      directory
 	pause          atomic.Pointer[pause]
+	heat           atomic.Pointer[heat]
 	monitors       atomic.Pointer[[]*conn] // replaced under mu
 	lastID         atomic.Int64
 	saving, loaded atomic.Bool

@@ -81,7 +81,7 @@ func (t *tracker) checkChange(to trackingMode, prefixes int) {
 	command.Require(to.broadcast || prefixes == 0, "ERR PREFIX option requires BCAST mode to be enabled")
 	command.Require(!t.on || t.broadcast == to.broadcast, "ERR You can't switch BCAST mode on/off"+again)
 	command.Require(!to.broadcast || !to.optIn && !to.optOut, "ERR OPTIN and OPTOUT are not compatible with BCAST")
-	command.Require(!to.optIn || !to.optOut, "ERR You can't use both OPTIN and OPTOUT")
+	command.Require(!to.optIn || !to.optOut, "ERR You can't specify both OPTIN mode and OPTOUT mode")
 	command.Require(!(to.optIn && t.optOut || to.optOut && t.optIn), "ERR You can't switch OPTIN/OPTOUT mode"+again)
 }
 
