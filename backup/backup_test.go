@@ -303,7 +303,7 @@ func TestARestoreLosesNothingToACrashOrADeploy(t *testing.T) {
 				c.Crash(2)
 			}
 		}}
-		must(file.Buffer.ReadFrom(fileOf(t, proto.Settings{Name: "values", MaxBytes: 64 << 20, Policy: evict.NoEviction}, 3000, func(i int) archive.Record {
+		must(file.ReadFrom(fileOf(t, proto.Settings{Name: "values", MaxBytes: 64 << 20, Policy: evict.NoEviction}, 3000, func(i int) archive.Record {
 			want["values/"+strconv.Itoa(i)] = 1
 			return archive.Record{Key: strconv.Itoa(i), Value: padded(i)}
 		})))
@@ -360,7 +360,7 @@ func TestARangeWithMoreKeysThanAWalkKeepsComesWhole(t *testing.T) {
 	rig.Bulky(t)
 	const keys = 70_000
 	n := must(shoal.New(shoal.Config{Logger: slog.New(slog.DiscardHandler)}))
-	defer n.Close()
+	defer func() { _ = n.Close() }()
 	require.NoError(t, n.Start(t.Context()))
 	key := func(i int) string { return "{a}" + strconv.Itoa(1e6+i) }
 	require.NoError(t, backup.Restore(t.Context(), n, fileOf(t, proto.Settings{Name: "c", MaxBytes: 1 << 28}, keys, func(i int) archive.Record { return archive.Record{Key: key(i)} })))

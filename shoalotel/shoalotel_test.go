@@ -406,7 +406,7 @@ func TestAnUnsampledCallAllocatesNoMoreThanAPlainOne(t *testing.T) {
 
 func TestTheGlobalProvidersAreTheDefaultEvenIfSetLater(t *testing.T) {
 	n, spans := must(shoal.New(shoal.Config{})), tracetest.NewSpanRecorder()
-	defer n.Close()
+	defer func() { _ = n.Close() }()
 	require.NoError(t, shoalotel.Instrument(n))
 	require.NoError(t, n.Start(t.Context()))
 	tracers, ok := otel.GetTracerProvider().(*sdktrace.TracerProvider) // the global one is chosen once in a process
@@ -424,7 +424,7 @@ func TestMisuseIsRefusedWithItsRemedy(t *testing.T) {
 	assert.ErrorContains(t, shoalotel.Instrument(nil), "shoal.New")
 	assert.ErrorContains(t, shoalotel.Instrument(&shoal.Node{}), "shoal.New")
 	n := must(shoal.New(shoal.Config{}))
-	defer n.Close()
+	defer func() { _ = n.Close() }()
 	assert.ErrorContains(t, shoalotel.Instrument(n, nil), "leave it out")
 	assert.ErrorContains(t, shoalotel.Instrument(n, shoalotel.WithMeterProvider(nil)), "global")
 	require.NoError(t, shoalotel.Instrument(n))

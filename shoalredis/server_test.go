@@ -60,7 +60,7 @@ func TestBeyondLoopbackItNeedsAPasswordOrInsecure(t *testing.T) {
 }
 
 func TestPasswordsDecideWhatAClientMayDo(t *testing.T) {
-	alone(t, shoalredis.Config{Password: "all", ReadOnlyPassword: "look"}, func(t *testing.T, _ *shoal.Node, e *endpoint) {
+	alone(t, shoalredis.Config{Password: "all", ReadOnlyPassword: "look"}, func(_ *testing.T, _ *shoal.Node, e *endpoint) {
 		c := e.connect()
 		c.says("get k", "NOAUTH...", "hello 3", "NOAUTH...", "auth wrong", "WRONGPASS...", "auth readonly all", "WRONGPASS...",
 			"hello 3 auth default all", "[server redis version 7.0.15 proto 3...", "set k v", "OK", "acl whoami", "default",

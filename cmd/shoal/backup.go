@@ -65,7 +65,7 @@ FILE appears only once it is whole. Locks and rate limits are left out.`, 1, 1)
 		return file.Close()
 	})
 	if err == nil {
-		fmt.Fprintf(c.report(args[0]), "backed up %s in %v\n", &t, t.stop())
+		_, _ = fmt.Fprintf(c.report(args[0]), "backed up %s in %v\n", &t, t.stop())
 	}
 	return err
 }
@@ -107,7 +107,7 @@ Its keys replace those of the same name, and other keys stay. It is safe to run 
 		return fmt.Errorf("%s: %w; nothing was restored", args[0], err)
 	}
 	if *checkOnly {
-		fmt.Fprintf(c.stdout, "the backup is whole: %s, from %s\n", &checked, file.Began.UTC().Format(time.RFC3339))
+		c.printf("the backup is whole: %s, from %s\n", &checked, file.Began.UTC().Format(time.RFC3339))
 		return nil
 	}
 
@@ -122,12 +122,12 @@ Its keys replace those of the same name, and other keys stay. It is safe to run 
 	})
 	took := t.stop()
 	if err != nil {
-		fmt.Fprintf(c.stderr, "stopped after about %s of %s; run it again once the cause is mended\n", number(loaded.Stored+loaded.Expired), count(checked.keys.Load(), "key"))
+		c.eprintf("stopped after about %s of %s; run it again once the cause is mended\n", number(loaded.Stored+loaded.Expired), count(checked.keys.Load(), "key"))
 		return err
 	}
-	fmt.Fprintf(c.stdout, "restored %s of %s in %v; %s had expired\n", count(loaded.Stored, "key"), count(t.caches, "cache"), took, number(loaded.Expired))
+	c.printf("restored %s of %s in %v; %s had expired\n", count(loaded.Stored, "key"), count(t.caches, "cache"), took, number(loaded.Expired))
 	if loaded.Evicted > 0 {
-		fmt.Fprintf(c.stderr, "warning: the cluster evicted %s meanwhile; raise its budgets or add nodes, and restore again\n", count(loaded.Evicted, "key"))
+		c.eprintf("warning: the cluster evicted %s meanwhile; raise its budgets or add nodes, and restore again\n", count(loaded.Evicted, "key"))
 	}
 	return loaded.Err()
 }

@@ -17,6 +17,19 @@ type console struct {
 	stdin          io.Reader
 	stdout, stderr io.Writer
 	columns        func() int // of the terminal on stderr, or zero if it is none
+	unprinted      error      // why a write to stdout failed
+}
+
+// printf writes to stdout. If it cannot, the command fails when it ends.
+func (c *console) printf(format string, args ...any) {
+	if _, err := fmt.Fprintf(c.stdout, format, args...); err != nil {
+		c.unprinted = err
+	}
+}
+
+// eprintf writes to stderr, whose failure has nowhere to be reported.
+func (c *console) eprintf(format string, args ...any) {
+	_, _ = fmt.Fprintf(c.stderr, format, args...)
 }
 
 func (c *console) getenv(name string) string {
@@ -61,12 +74,12 @@ func (c *console) usage() string {
 }
 
 func (c *console) help(about string) {
-	fmt.Fprintf(c.stdout, "Usage: %s\n\n%s\n\nFlags:\n", c.usage(), strings.TrimSpace(about))
+	c.printf("Usage: %s\n\n%s\n\nFlags:\n", c.usage(), strings.TrimSpace(about))
 	c.flags.VisitAll(func(f *flag.Flag) {
 		value, usage := flag.UnquoteUsage(f)
 		if f.DefValue != "" && f.DefValue != "false" && f.DefValue != "0" {
 			usage += " (default " + f.DefValue + ")"
 		}
-		fmt.Fprintf(c.stdout, "  %s\n        %s\n", strings.TrimSpace("--"+f.Name+" "+value), usage)
+		c.printf("  %s\n        %s\n", strings.TrimSpace("--"+f.Name+" "+value), usage)
 	})
 }

@@ -63,21 +63,24 @@ func run(ctx context.Context, c *console) (code int) {
 		c.args = []string{c.args[1], "--help"}
 	}
 	if len(c.args) == 0 {
-		fmt.Fprint(c.stderr, overview(all))
+		c.eprintf("%s", overview(all))
 		return exitUsage
 	}
 	if slices.Contains([]string{"help", "--help", "-help", "-h"}, c.args[0]) {
-		fmt.Fprint(c.stdout, overview(all))
+		c.printf("%s", overview(all))
 		return 0
 	}
 	i := slices.IndexFunc(all, func(cmd command) bool { return cmd.name == c.args[0] })
 	if i < 0 {
 		word, _, _ := strings.Cut(c.args[0], "=") // the rest may be a password
-		fmt.Fprintf(c.stderr, "shoal: %.80q is not a command; put one of these first\n\n%s", word, overview(all))
+		c.eprintf("shoal: %.80q is not a command; put one of these first\n\n%s", word, overview(all))
 		return exitUsage
 	}
 	c.command, c.args, c.flags = all[i], c.args[1:], flag.NewFlagSet(all[i].name, flag.ContinueOnError)
 	err := c.command.run(ctx, c)
+	if err == nil {
+		err = c.unprinted
+	}
 	if err == nil || errors.Is(err, flag.ErrHelp) {
 		return 0
 	}
@@ -85,7 +88,7 @@ func run(ctx context.Context, c *console) (code int) {
 		err = errors.New("interrupted")
 	}
 	for line := range strings.Lines(err.Error()) {
-		fmt.Fprintf(c.stderr, "shoal %s: %s\n", c.command.name, strings.TrimPrefix(strings.TrimPrefix(strings.TrimSuffix(line, "\n"), "shoal: "), "settings: "))
+		c.eprintf("shoal %s: %s\n", c.command.name, strings.TrimPrefix(strings.TrimPrefix(strings.TrimSuffix(line, "\n"), "shoal: "), "settings: "))
 	}
 	if exit, ok := errors.AsType[exitError](err); ok {
 		return exit.code

@@ -51,7 +51,7 @@ func (p *progress) show() time.Duration {
 	}
 	columns := p.console.columns()
 	if columns == 0 {
-		fmt.Fprintf(p.console.stderr, "%s: %s\n", p.doing, counts)
+		p.console.eprintf("%s: %s\n", p.doing, counts)
 		return 2 * time.Second
 	}
 	line := p.doing + " " + counts
@@ -60,14 +60,14 @@ func (p *progress) show() time.Duration {
 		line = fmt.Sprintf("%s [%s%s] %s", p.doing, strings.Repeat("#", filled), strings.Repeat("-", width-filled), counts)
 	}
 	line = line[:min(len(line), columns-1)] // a line that wraps could not be drawn over
-	fmt.Fprintf(p.console.stderr, "\r%-*s", min(p.drawn, columns-1), line)
+	p.console.eprintf("\r%-*s", min(p.drawn, columns-1), line)
 	p.drawn = len(line)
 	return 100 * time.Millisecond
 }
 
 func (p *progress) erase() {
 	if p.drawn > 0 {
-		fmt.Fprintf(p.console.stderr, "\r%*s\r", p.drawn, "")
+		p.console.eprintf("\r%*s\r", p.drawn, "")
 		p.drawn = 0
 	}
 }
@@ -77,7 +77,7 @@ func (p *progress) note(format string, args ...any) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.erase()
-	fmt.Fprintf(p.console.stderr, format+"\n", args...)
+	p.console.eprintf(format+"\n", args...)
 }
 
 // stop takes the display away, and returns how long the work took. It may be called twice.

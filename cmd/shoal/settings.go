@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"flag"
-	"fmt"
 	"io"
 	"log/slog"
 	"os"
@@ -189,10 +188,10 @@ func (c *console) printSettings(s *settings) {
 			value = "majority"
 		}
 		if secrets[f.Name] {
-			fmt.Fprintf(c.stdout, "# %s is set\n", f.Name)
+			c.printf("# %s is set\n", f.Name)
 		} else if value != "" && f.Name != "check" && f.Name != "config" {
 			line, _ := yaml.Marshal(map[string]*yaml.Node{f.Name: {Kind: yaml.ScalarNode, Value: value}}) // text always encodes
-			fmt.Fprintf(c.stdout, "%s", line)
+			c.printf("%s", line)
 		}
 	})
 }

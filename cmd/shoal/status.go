@@ -40,7 +40,7 @@ not answer, lacks its quorum or cannot save to its disk, or if a slot has no own
 		return errStrangeReply
 	}
 	if *asJSON {
-		fmt.Fprintln(c.stdout, reply.Text)
+		c.printf("%s\n", reply.Text)
 	} else {
 		printMembers(c.stdout, members)
 		printCaches(c.stdout, members)
@@ -59,13 +59,13 @@ func cell(text string) string {
 func printMembers(out io.Writer, members []stats.Member) {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	defer w.Flush() //nolint:errcheck // as for any other print
-	fmt.Fprintln(w, "MEMBER\tADDRESS\tZONE\tSLOTS\tREPLICAS\tUP\tSTATE")
+	_, _ = fmt.Fprintln(w, "MEMBER\tADDRESS\tZONE\tSLOTS\tREPLICAS\tUP\tSTATE")
 	for _, m := range members {
-		fmt.Fprintf(w, "%s\t%s\t%s\t", cell(m.Name), cell(m.Addr), cell(m.Zone))
+		_, _ = fmt.Fprintf(w, "%s\t%s\t%s\t", cell(m.Name), cell(m.Addr), cell(m.Zone))
 		if s := m.Stats; s == nil {
-			fmt.Fprintln(w, "-\t-\t-\tno answer")
+			_, _ = fmt.Fprintln(w, "-\t-\t-\tno answer")
 		} else {
-			fmt.Fprintf(w, "%d\t%d\t%v\t%s\n", s.Slots.Owned, s.Slots.Replicated, s.Uptime.Round(time.Second), stateOf(s))
+			_, _ = fmt.Fprintf(w, "%d\t%d\t%v\t%s\n", s.Slots.Owned, s.Slots.Replicated, s.Uptime.Round(time.Second), stateOf(s))
 		}
 	}
 }
@@ -106,13 +106,13 @@ func printCaches(out io.Writer, members []stats.Member) {
 	}
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	defer w.Flush() //nolint:errcheck // as for any other print
-	fmt.Fprintln(w, "\nCACHE\tKEYS\tMEMORY\tBUDGET\tPOLICY\tHITS\tEVICTIONS")
+	_, _ = fmt.Fprintln(w, "\nCACHE\tKEYS\tMEMORY\tBUDGET\tPOLICY\tHITS\tEVICTIONS")
 	for _, name := range slices.Sorted(maps.Keys(sums)) {
 		c, hits := sums[name], "-"
 		if c.Hits.Total()+c.Misses > 0 {
 			hits = fmt.Sprintf("%.1f%%", 100*c.HitRatio())
 		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", cell(name), number(int64(c.Entries)), size(c.Bytes), size(c.MaxBytes), cell(c.Policy), hits, number(int64(c.Evictions)))
+		_, _ = fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\n", cell(name), number(int64(c.Entries)), size(c.Bytes), size(c.MaxBytes), cell(c.Policy), hits, number(int64(c.Evictions)))
 	}
 }
 

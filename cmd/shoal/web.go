@@ -25,7 +25,7 @@ func (v *service) handler() http.Handler {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 			return
 		}
-		fmt.Fprintln(w, "ready")
+		_, _ = fmt.Fprintln(w, "ready")
 	})
 	mux.HandleFunc("/{$}", func(w http.ResponseWriter, r *http.Request) {
 		if _, given, _ := r.BasicAuth(); v.Password+v.ReadOnlyPassword != "" && !matches(given, v.Password) && !matches(given, v.ReadOnlyPassword) {

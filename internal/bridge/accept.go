@@ -58,9 +58,12 @@ func (b *Bridge) answer(ctx context.Context, cancel func(), conn net.Conn) {
 	}
 	from.redial.Send()
 	if !n.Go(func() {
-		for !n.Await(n.Context(), n.Within(b.silence()/4), link.Done()) && n.Context().Err() == nil && n.Clock.Now().Sub(link.Heard()) < b.silence() {
+		defer link.Close()
+		for n.Context().Err() == nil && n.Clock.Now().Sub(link.Heard()) < b.silence() {
+			if n.Await(n.Context(), n.Within(b.silence()/4), link.Done()) {
+				return
+			}
 		}
-		link.Close()
 	}) {
 		link.Close()
 	}

@@ -24,11 +24,11 @@ const (
 // Untyped is the value of a cache whose form is for another declaration to say.
 type Untyped string
 
-// These are the values of the caches that have the forms Bitmaps and HyperLogLogs.
-type (
-	Bitmap      string
-	HyperLogLog string
-)
+// Bitmap is the value of a cache whose form is Bitmaps.
+type Bitmap string
+
+// HyperLogLog is the value of a cache whose form is HyperLogLogs.
+type HyperLogLog string
 
 // Form returns the form of V's bytes.
 func (c *Codec[V]) Form() Form {

@@ -13,7 +13,8 @@ func DotOf(s Stamp) Dots { return Dots(proto.View(s.Append(make([]byte, 0, Stamp
 
 // All yields the stamps.
 func (d Dots) All(yield func(Stamp) bool) {
-	for ; len(d) >= StampSize && yield(StampOf(string(d))); d = d[StampSize:] {
+	for len(d) >= StampSize && yield(StampOf(string(d))) {
+		d = d[StampSize:]
 	}
 }
 

@@ -84,7 +84,7 @@ func (r *Reader) stamp() Stamp         { return Stamp{r.uvarint(), r.u8() != 0} 
 func AppendConditions(b []byte, list []Unchanged) []byte {
 	b = appendUvarint(b, len(list))
 	for _, c := range list {
-		b = c.Stamp.append(c.Key.Append(b))
+		b = c.append(c.Key.Append(b))
 	}
 	return b
 }
@@ -102,7 +102,7 @@ func (q *DraftRequest) Encode() string {
 	b := appendUvarint(AppendConditions(nil, q.Conditions), len(q.Writes))
 	for i := range q.Writes {
 		w := &q.Writes[i]
-		b = appendVarint(append(w.Key.Append(b), byte(w.Kind), bit(w.Replaces, 1)|bit(w.Retimes, 2)), w.Deadline)
+		b = appendVarint(append(w.Append(b), byte(w.Kind), bit(w.Replaces, 1)|bit(w.Retimes, 2)), w.Deadline)
 		b = appendText(appendText(appendText(b, w.Event), w.Value), string(w.Patch))
 	}
 	b = append(b, byte(q.Look))

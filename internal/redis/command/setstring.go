@@ -116,7 +116,7 @@ func (c *Call) setAll(ifMissing bool) bool {
 	for i := 1; i < len(c.Args); i += 2 { // a key of another slot fails it before any write
 		found = c.Get(c.Args[i]).Exists() || found
 	}
-	for i := 1; i < len(c.Args) && !(found && ifMissing); i += 2 {
+	for i := 1; i < len(c.Args) && (!found || !ifMissing); i += 2 {
 		c.Put(c.Args[i], plain(c.Args[i+1], 0))
 	}
 	return !found

@@ -23,7 +23,7 @@ func (r *report) add(pairs ...any) {
 		if set, ok := pair[1].(bool); ok {
 			pair[1] = map[bool]int{true: 1}[set]
 		}
-		fmt.Fprintf(r, "%v:%v\r\n", pair[0], pair[1])
+		fmt.Fprintf(&r.Builder, "%v:%v\r\n", pair[0], pair[1])
 	}
 }
 

@@ -63,8 +63,9 @@ func (s *Server) defineSlowlog() {
 	})
 	def("slowlog|get", -2, command.Admin, func(c *conn, args []string) {
 		command.Require(len(args) <= 3, errSubcommand(args))
-		all, count, ok := l.latest(), int64(10), true
+		all, count := l.latest(), int64(10)
 		if len(args) == 3 {
+			var ok bool
 			count, ok = command.ParseInt(args[2])
 			command.Require(ok && count >= -1, "ERR count should be greater than or equal to -1")
 		}

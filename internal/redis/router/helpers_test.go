@@ -24,7 +24,6 @@ const latency = 200 * time.Microsecond
 type cluster struct {
 	*rig.Cluster
 	t       *testing.T
-	table   *command.Table
 	routers sync.Map // by node
 }
 

@@ -97,7 +97,7 @@ func (e *Engine) compile(c *command.Call, sha, body string) script {
 	var code string
 	var err error
 	s.flags, code = scriptFlags(body)
-	e.confine(task{call: c}, func(r *run) { s.chunk, err = r.Compile(code, "@user_script") })
+	_ = e.confine(task{call: c}, func(r *run) { s.chunk, err = r.Compile(code, "@user_script") })
 	if err != nil {
 		panic(command.Errorf("ERR Error compiling script (new function): %v", err))
 	}

@@ -67,7 +67,7 @@ func (e *Engine) newLibrary(c *command.Call, code string, isNew bool) *library {
 	lib := &library{code: strings.Clone(code)}
 	var err error
 	lib.name, code = libraryName(lib.code)
-	e.confine(task{call: c}, func(r *run) { lib.chunk, err = r.Compile(code, "@user_function") })
+	_ = e.confine(task{call: c}, func(r *run) { lib.chunk, err = r.Compile(code, "@user_function") })
 	if err != nil {
 		panic(command.Errorf("ERR Error compiling function: %v", err))
 	}

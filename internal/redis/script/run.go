@@ -150,7 +150,7 @@ func (r *run) find() (_ *command.Spec, problem string) {
 }
 
 func (r *run) permitted(spec *command.Spec) bool {
-	return !r.call.ReadOnly || !spec.Has(command.Write|command.Admin) && !(spec.Has(command.PubSub) && spec.Has(command.MayReplicate))
+	return !r.call.ReadOnly || !spec.Has(command.Write|command.Admin) && (!spec.Has(command.PubSub) || !spec.Has(command.MayReplicate))
 }
 
 // command runs one for the script, and returns its reply.

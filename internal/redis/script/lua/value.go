@@ -16,12 +16,16 @@ import (
 	glua "github.com/yuin/gopher-lua"
 )
 
-// The values of Lua, besides [Table] and coroutines.
 type (
-	Value    = glua.LValue
-	String   = glua.LString
-	Number   = glua.LNumber
-	Bool     = glua.LBool
+	// Value is one of the types below, a [Table] or a coroutine.
+	Value = glua.LValue
+	// String holds any bytes.
+	String = glua.LString
+	// Number is a float64.
+	Number = glua.LNumber
+	// Bool is true or false.
+	Bool = glua.LBool
+	// Function is written in Lua or in Go.
 	Function = glua.LFunction
 )
 
