@@ -45,17 +45,27 @@ func (c *conn) setMonitoring(on bool) {
 // show tells the monitors of a command.
 func (s *Server) show(c *conn, e *entry, args []string) {
 	if monitors := s.monitors.Load(); monitors != nil && !e.Has(command.Admin) {
-		line := c.monitorLine(redact(e, args))
-		for _, m := range *monitors {
-			m.push(line)
-		}
+		tell(*monitors, monitorLine(c.db, addrText(c.raw.RemoteAddr()), redact(e, args)))
 	}
 }
 
-func (c *conn) monitorLine(args []string) []byte {
+// showScripted tells them of a command of a script that runs on this node.
+func (s *Server) showScripted(cache string, args []string) {
+	if monitors := s.monitors.Load(); monitors != nil {
+		tell(*monitors, monitorLine(database(cache), "lua", args))
+	}
+}
+
+func tell(monitors []*conn, line []byte) {
+	for _, m := range monitors {
+		m.push(line)
+	}
+}
+
+func monitorLine(db database, sender string, args []string) []byte {
 	const longest = 1 << 20
 	now := time.Now()
-	line := fmt.Appendf(nil, "+%d.%06d [%s %s]", now.Unix(), now.Nanosecond()/1000, word(c.db.label()), addrText(c.raw.RemoteAddr()))
+	line := fmt.Appendf(nil, "+%d.%06d [%s %s]", now.Unix(), now.Nanosecond()/1000, word(db.label()), sender)
 	for _, arg := range args {
 		line = append(line, ' ', '"')
 		for i := 0; i < len(arg) && len(line) < longest; i++ {

@@ -83,6 +83,9 @@ func New(n *shoal.Node, cfg Config) (*Server, error) {
 	s.runID = hex.EncodeToString(id[:])
 	s.initSettings()
 	s.defineCommands()
+	if err := s.defineScripts(); err != nil {
+		return nil, err
+	}
 	if err := s.openRouter(); err != nil {
 		return nil, err
 	}

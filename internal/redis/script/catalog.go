@@ -78,7 +78,7 @@ func (cat *catalog) dump() string {
 }
 
 // decode compiles the libraries of a payload, but for those that this node already has.
-func (e *Engine) decode(c *command.Call, payload string, isNew bool) *catalog {
+func (e *engine) decode(c *command.Call, payload string, isNew bool) *catalog {
 	codes, err := rdb.RestoreLibraries(payload, maxLibraryCode)
 	switch {
 	case errors.Is(err, rdb.ErrFooter):
@@ -103,7 +103,7 @@ func (e *Engine) decode(c *command.Call, payload string, isNew bool) *catalog {
 }
 
 // catalogOf returns the catalog of the stored value, which is empty if there is none.
-func (e *Engine) catalogOf(c *command.Call, payload string) *catalog {
+func (e *engine) catalogOf(c *command.Call, payload string) *catalog {
 	cat := e.catalog.Load()
 	switch {
 	case cat.payload == payload:
@@ -119,7 +119,7 @@ func (e *Engine) catalogOf(c *command.Call, payload string) *catalog {
 
 // current asks the cache each time. Its near copy is revoked before a change is
 // acknowledged, so no node runs a function that has been replaced.
-func (e *Engine) current(c *command.Call) *catalog {
+func (e *engine) current(c *command.Call) *catalog {
 	payload, err := e.functions.Get(c.Context, librariesKey)
 	if !errors.Is(err, shoal.ErrNotFound) {
 		command.Must(err)
@@ -128,7 +128,7 @@ func (e *Engine) current(c *command.Call) *catalog {
 }
 
 // change stores what edit makes of the libraries.
-func (e *Engine) change(c *command.Call, edit func(*catalog) *catalog) {
+func (e *engine) change(c *command.Call, edit func(*catalog) *catalog) {
 	var edited *catalog
 	var refusal any
 	payload, err := e.functions.Update(c.Context, librariesKey, func(old string, _ bool) (_ string, err error) {

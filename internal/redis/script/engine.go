@@ -23,6 +23,9 @@ const (
 	scriptsCache = proto.Reserved + "redis.scripts"
 	scriptsBytes = 32 << 20
 
+	// maxRuns bounds the processors and the memory that scripts take from their host.
+	maxRuns = 4
+
 	// killableAfter keeps SCRIPT KILL from a bystander that was about to end.
 	killableAfter = 50 * time.Millisecond
 
@@ -31,18 +34,19 @@ const (
 
 // Config is an engine's settings. The limits must be positive.
 type Config struct {
-	Timeout     time.Duration // of one script
-	Memory      int64         // that one script may hold
-	Concurrency int           // scripts that may run at once
-	Logger      *slog.Logger
+	Timeout time.Duration // of one script
+	Memory  int64         // that one script may hold
+	Logger  *slog.Logger
 	// Table has the commands that scripts may call.
 	Table *command.Table
 	// Select returns the cache that a script's SELECT names, or a [command.Error].
 	Select func(name string) (string, error)
+	// Show is told of each command that a script calls. It keeps no argument.
+	Show func(cache string, args []string)
 }
 
-// Engine is one node's share of scripting. It is safe for concurrent use.
-type Engine struct {
+// engine is one node's share of scripting. It is safe for concurrent use.
+type engine struct {
 	cfg                Config
 	scripts, functions *shoal.Cache[string]
 	compiled           compiledScripts
@@ -57,16 +61,16 @@ type Engine struct {
 	active []*run // oldest first
 }
 
-// New declares the caches, and adds the commands to the table.
-func New(n *shoal.Node, cfg Config) (*Engine, error) {
+// Define declares the caches, and adds the commands to the table.
+func Define(n *shoal.Node, cfg Config) error {
 	runtime, err := lua.NewRuntime()
 	scripts, scriptsErr := shoal.NewCache[string](n, scriptsCache, shoal.CacheConfig{MaxBytes: scriptsBytes, Policy: evict.AllKeysLRU})
 	functions, functionsErr := shoal.NewCache[string](n, proto.RedisFunctions, shoal.CacheConfig{Policy: evict.NoEviction})
 	if err := errors.Join(err, scriptsErr, functionsErr); err != nil {
-		return nil, err
+		return err
 	}
-	e := &Engine{
-		cfg: cfg, scripts: scripts, functions: functions, runtime: runtime, turns: make(chan struct{}, cfg.Concurrency),
+	e := &engine{
+		cfg: cfg, scripts: scripts, functions: functions, runtime: runtime, turns: make(chan struct{}, maxRuns),
 		forEval: runtime.NewGlobals(lua.Fields{"redis": evalAPI()}, true),
 		forLoad: runtime.NewGlobals(lua.Fields{"redis": loadAPI()}, false),
 		forCall: runtime.NewGlobals(lua.Fields{"redis": lua.Frozen(callAPI())}, true),
@@ -74,7 +78,7 @@ func New(n *shoal.Node, cfg Config) (*Engine, error) {
 	e.catalog.Store(&catalog{})
 	cfg.Table.Add(e.scriptCommands()...)
 	cfg.Table.Add(e.functionCommands()...)
-	return e, nil
+	return nil
 }
 
 // task is what a run is for.
@@ -88,10 +92,11 @@ type task struct {
 
 // confine runs body on a machine, within the limits. It returns a Lua error that nothing
 // caught. Any other failure aborts the command.
-func (e *Engine) confine(t task, body func(*run)) *lua.Error {
+func (e *engine) confine(t task, body func(*run)) *lua.Error {
 	r := e.begin(t)
 	defer e.end(r)
-	err := r.Run(t.call.Context, r.began.Add(cmp.Or(t.timeout, e.cfg.Timeout)), e.cfg.Memory, func() {
+	timeout := cmp.Or(t.timeout, e.cfg.Timeout)
+	err := r.Run(t.call.Context, r.began.Add(timeout), e.cfg.Memory, func() {
 		r.Host = r
 		body(r)
 	})
@@ -102,12 +107,12 @@ func (e *Engine) confine(t task, body func(*run)) *lua.Error {
 	case errors.Is(err, lua.ErrMemory):
 		err = command.Errorf("ERR the script needed over %d bytes of memory, and changed nothing; have it hold less, or raise ScriptMemory", e.cfg.Memory)
 	case errors.Is(err, lua.ErrTime), errors.Is(err, context.DeadlineExceeded):
-		err = cmp.Or(t.late, command.Errorf("ERR the script ran past its time limit of %v, and changed nothing; have it do less, or raise ScriptTimeout", e.cfg.Timeout))
+		err = cmp.Or(t.late, command.Errorf("ERR the script ran past its time limit of %v, and changed nothing; have it do less, or raise ScriptTimeout", timeout))
 	}
 	panic(command.Abort{Err: err})
 }
 
-func (e *Engine) begin(t task) (r *run) {
+func (e *engine) begin(t task) (r *run) {
 	select {
 	case e.turns <- struct{}{}:
 	default:
@@ -116,7 +121,8 @@ func (e *Engine) begin(t task) (r *run) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if last := len(e.idle) - 1; last >= 0 {
-		r, e.idle = e.idle[last], slices.Delete(e.idle, last, last+1)
+		r = e.idle[last]
+		e.idle = slices.Delete(e.idle, last, last+1)
 	} else {
 		r = &run{Machine: e.runtime.NewMachine(), cfg: &e.cfg}
 	}
@@ -124,17 +130,17 @@ func (e *Engine) begin(t task) (r *run) {
 	return r
 }
 
-func (e *Engine) awaitTurn(ctx context.Context) {
+func (e *engine) awaitTurn(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, e.cfg.Timeout)
 	defer cancel()
 	select {
 	case e.turns <- struct{}{}:
 	case <-ctx.Done():
-		panic(command.Abort{Err: command.Errorf("BUSY this node is running its %d scripts at once, and none ended in time; try again, or raise MaxScripts", e.cfg.Concurrency)})
+		panic(command.Abort{Err: command.Errorf("BUSY this node is running its %d scripts at once, and none ended in time; try again", maxRuns)})
 	}
 }
 
-func (e *Engine) end(r *run) {
+func (e *engine) end(r *run) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.active = slices.DeleteFunc(e.active, func(other *run) bool { return other == r })
@@ -146,7 +152,7 @@ func (e *Engine) end(r *run) {
 }
 
 // withOldest gives visit the script or function that has run longest here, or nil.
-func (e *Engine) withOldest(function bool, visit func(*run)) {
+func (e *engine) withOldest(function bool, visit func(*run)) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for _, r := range e.active {
@@ -159,7 +165,7 @@ func (e *Engine) withOldest(function bool, visit func(*run)) {
 }
 
 // kill may end a script that has written, as its writes are only a draft.
-func (e *Engine) kill(c *command.Call, function bool) {
+func (e *engine) kill(c *command.Call, function bool) {
 	requireWriter(c)
 	e.withOldest(function, func(r *run) {
 		command.Require(r != nil && time.Since(r.began) >= killableAfter, "NOTBUSY No scripts in execution right now.")

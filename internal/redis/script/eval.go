@@ -63,7 +63,7 @@ func (s *compiledScripts) put(sha string, added script) {
 	s.byDigest[strings.Clone(sha)] = added
 }
 
-func (e *Engine) scriptCommands() []*command.Spec {
+func (e *engine) scriptCommands() []*command.Spec {
 	const group, manages = "scripting", command.NoScript | command.Slow
 	keys := command.Counted(2, false)
 	return []*command.Spec{
@@ -89,7 +89,7 @@ func (e *Engine) scriptCommands() []*command.Spec {
 	}
 }
 
-func (e *Engine) compile(c *command.Call, sha, body string) script {
+func (e *engine) compile(c *command.Call, sha, body string) script {
 	s, ok := e.compiled.get(sha)
 	if ok {
 		return s
@@ -106,30 +106,30 @@ func (e *Engine) compile(c *command.Call, sha, body string) script {
 }
 
 // stored returns the code of a script, if it is loaded.
-func (e *Engine) stored(c *command.Call, sha string) (body string, ok bool) {
+func (e *engine) stored(c *command.Call, sha string) (body string, ok bool) {
 	if len(sha) != digestLength {
 		return "", false
 	}
-	body, err := e.scripts.Get(c.Context, sha)
+	body, err := e.scripts.Get(c.Context, strings.Clone(sha))
 	if !errors.Is(err, shoal.ErrNotFound) {
 		command.Must(err)
 	}
 	return body, err == nil
 }
 
-func (e *Engine) eval(c *command.Call) {
+func (e *engine) eval(c *command.Call) {
 	keys, args := keysAndArgs(c, command.ErrNotInteger)
 	sha := digest(c.Args[1])
 	s := e.compile(c, sha, c.Args[1])
 	ctx, cancel := context.WithTimeout(c.Context, keepWithin)
 	if _, err := e.scripts.Get(ctx, sha); errors.Is(err, shoal.ErrNotFound) {
-		_ = e.scripts.Set(ctx, sha, c.Args[1]) // without it EVALSHA says NOSCRIPT, and clients send it again
+		_ = e.scripts.Set(ctx, sha, strings.Clone(c.Args[1])) // without it EVALSHA says NOSCRIPT, and clients send it again
 	}
 	cancel()
 	e.runScript(c, sha, s, keys, args)
 }
 
-func (e *Engine) evalSHA(c *command.Call) {
+func (e *engine) evalSHA(c *command.Call) {
 	const errNoScript = "NOSCRIPT No matching script. Please use EVAL."
 	command.Require(len(c.Args[1]) == digestLength, errNoScript)
 	keys, args := keysAndArgs(c, command.ErrNotInteger)
@@ -139,7 +139,7 @@ func (e *Engine) evalSHA(c *command.Call) {
 	e.runScript(c, sha, e.compile(c, sha, body), keys, args)
 }
 
-func (e *Engine) runScript(c *command.Call, sha string, s script, keys, args []string) {
+func (e *engine) runScript(c *command.Call, sha string, s script, keys, args []string) {
 	e.execute(task{call: c, name: sha}, s.flags, func(r *run) lua.Value {
 		r.Use(e.forEval)
 		r.Define("KEYS", r.list(keys))
@@ -148,16 +148,16 @@ func (e *Engine) runScript(c *command.Call, sha string, s script, keys, args []s
 	})
 }
 
-func (e *Engine) loadScript(c *command.Call) {
+func (e *engine) loadScript(c *command.Call) {
 	sha := digest(c.Args[2])
 	e.compile(c, sha, c.Args[2])
 	if _, ok := e.stored(c, sha); !ok {
-		command.Must(e.scripts.Set(c.Context, sha, c.Args[2]))
+		command.Must(e.scripts.Set(c.Context, sha, strings.Clone(c.Args[2])))
 	}
 	c.Bulk(sha)
 }
 
-func (e *Engine) scriptsExist(c *command.Call) {
+func (e *engine) scriptsExist(c *command.Call) {
 	c.Array(len(c.Args) - 2)
 	for _, sha := range c.Args[2:] {
 		_, ok := e.stored(c, strings.ToLower(sha))
@@ -169,7 +169,7 @@ func isFlushMode(args []string) bool {
 	return len(args) == 0 || len(args) == 1 && (command.Is(args[0], "sync") || command.Is(args[0], "async"))
 }
 
-func (e *Engine) flushScripts(c *command.Call) {
+func (e *engine) flushScripts(c *command.Call) {
 	requireWriter(c)
 	command.Require(isFlushMode(c.Args[2:]), "ERR SCRIPT FLUSH only support SYNC|ASYNC option")
 	command.Must(e.scripts.DeletePrefix(c.Context, ""))

@@ -11,7 +11,7 @@ import (
 	"github.com/shoalcache/shoal/internal/redis/script/lua"
 )
 
-func (e *Engine) functionCommands() []*command.Spec {
+func (e *engine) functionCommands() []*command.Spec {
 	const group, reads = "scripting", command.NoScript | command.Slow
 	const writes = reads | command.Write
 	keys := command.Counted(2, false)
@@ -43,7 +43,7 @@ func (e *Engine) functionCommands() []*command.Spec {
 	}
 }
 
-func (e *Engine) callFunction(c *command.Call) {
+func (e *engine) callFunction(c *command.Call) {
 	f, ok := e.current(c).byFunction[strings.ToLower(c.Args[1])]
 	command.Require(ok, "ERR Function not found")
 	keys, args := keysAndArgs(c, "ERR Bad number of keys provided")
@@ -56,7 +56,7 @@ func (e *Engine) callFunction(c *command.Call) {
 	})
 }
 
-func (e *Engine) loadLibrary(c *command.Call) {
+func (e *engine) loadLibrary(c *command.Call) {
 	options, code := c.Args[2:len(c.Args)-1], c.Args[len(c.Args)-1]
 	for _, option := range options {
 		command.Require(command.Is(option, "replace"), command.Errorf("ERR Unknown option given: %.128s", option))
@@ -76,7 +76,7 @@ func (e *Engine) loadLibrary(c *command.Call) {
 	c.Bulk(name)
 }
 
-func (e *Engine) deleteLibrary(c *command.Call) {
+func (e *engine) deleteLibrary(c *command.Call) {
 	e.change(c, func(old *catalog) *catalog {
 		command.Require(old.library(c.Args[2]) != nil, "ERR Library not found")
 		return old.without(func(lib *library) bool { return lib.name == c.Args[2] })
@@ -88,14 +88,14 @@ func requireAtMost(c *command.Call, args int) {
 	command.Require(len(c.Args) <= args, command.Errorf("ERR unknown subcommand or wrong number of arguments for '%s'. Try FUNCTION HELP.", c.Args[1]))
 }
 
-func (e *Engine) flushLibraries(c *command.Call) {
+func (e *engine) flushLibraries(c *command.Call) {
 	requireAtMost(c, 3)
 	command.Require(isFlushMode(c.Args[2:]), "ERR FUNCTION FLUSH only supports SYNC|ASYNC option")
 	command.Must(e.functions.Delete(c.Context, librariesKey))
 	c.OK()
 }
 
-func (e *Engine) restoreLibraries(c *command.Call) {
+func (e *engine) restoreLibraries(c *command.Call) {
 	requireAtMost(c, 4)
 	policy := "append"
 	if len(c.Args) == 4 {
@@ -122,7 +122,7 @@ func (e *Engine) restoreLibraries(c *command.Call) {
 	c.OK()
 }
 
-func (e *Engine) listLibraries(c *command.Call) {
+func (e *engine) listLibraries(c *command.Call) {
 	withCode, hasPattern, pattern := false, false, "*"
 	for rest := c.Args[2:]; len(rest) > 0; rest = rest[1:] {
 		switch {
@@ -176,7 +176,7 @@ func describe(c *command.Call, f function) {
 	}
 }
 
-func (e *Engine) functionStats(c *command.Call) {
+func (e *engine) functionStats(c *command.Call) {
 	cat := e.current(c)
 	c.Map(2)
 	c.Bulk("running_script")

@@ -63,7 +63,7 @@ func libraryName(code string) (name, rest string) {
 
 // newLibrary compiles code and runs it. That of a library which is new to the cluster
 // has little time, so that it will have enough on any node.
-func (e *Engine) newLibrary(c *command.Call, code string, isNew bool) *library {
+func (e *engine) newLibrary(c *command.Call, code string, isNew bool) *library {
 	lib := &library{code: strings.Clone(code)}
 	var err error
 	lib.name, code = libraryName(lib.code)
@@ -83,7 +83,7 @@ func (e *Engine) newLibrary(c *command.Call, code string, isNew bool) *library {
 	return lib
 }
 
-func (e *Engine) register(r *run, lib *library, into *registry) {
+func (e *engine) register(r *run, lib *library, into *registry) {
 	r.loading = into
 	r.Use(e.forLoad)
 	r.Call(r.Load(lib.chunk))

@@ -62,7 +62,7 @@ func (r *run) list(items []string) lua.Value {
 }
 
 // execute replies with what body returns, or with its error.
-func (e *Engine) execute(t task, f flags, body func(*run) lua.Value) {
+func (e *engine) execute(t task, f flags, body func(*run) lua.Value) {
 	c := t.call
 	mayWrite := f.admit(c)
 	failure := e.confine(t, func(r *run) {
@@ -170,6 +170,7 @@ func (r *run) command(values []lua.Value) (reply lua.Value, failed bool) {
 	if size > r.cfg.Memory {
 		r.Halt(lua.ErrMemory)
 	}
+	r.cfg.Show(r.inner.Cache, r.words)
 	if r.reply.B = r.reply.B[:0]; spec.Name == "select" {
 		r.selectCache()
 	} else if err := r.inner.Run(spec, r.words); err != nil {
