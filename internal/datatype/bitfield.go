@@ -1,9 +1,6 @@
 package datatype
 
-import (
-	"github.com/shoalcache/shoal/internal/kind"
-	"github.com/shoalcache/shoal/internal/tree"
-)
+import "github.com/shoalcache/shoal/internal/kind"
 
 // Field is one step of Redis's BITFIELD: an integer at any bit of a bitmap.
 type Field struct {
@@ -55,7 +52,7 @@ func (f Field) wrap(v uint64) int64 {
 	return int64(v << spare >> spare)
 }
 
-func (f Field) get(r tree.Root) int64 { return f.wrap(bitmap{r}.field(f.Offset, f.Width)) }
+func (f Field) get(b bitmap) int64 { return f.wrap(b.field(f.Offset, f.Width)) }
 
 // next returns the value that follows old.
 func (f Field) next(old int64) (v int64, ok bool) {
@@ -83,7 +80,7 @@ func bitmapGetFields(c *call) {
 		for c.args.More() {
 			f := c.bitField()
 			require(f.Action == FieldGet, ErrMalformed)
-			c.out.int64(f.get(b.Root))
+			c.out.int64(f.get(b))
 		}
 	})
 }
@@ -93,7 +90,7 @@ func bitmapFields(c *call) {
 	c.out.array(func() {
 		for c.args.More() {
 			f := c.bitField()
-			result := f.get(e.View())
+			result := f.get(bitmap{Root: e.View()})
 			if f.Action != FieldGet {
 				extend(&e.Editor, (f.Offset+int64(f.Width)+7)/8)
 				v, ok := f.next(result)

@@ -22,11 +22,25 @@ const (
 	maxBits    = 1 << 32
 )
 
-type bitmap struct{ tree.Root }
+// bitmap is a tree, or a plain value that is read where it lies.
+type bitmap struct {
+	tree.Root
+	plain string
+}
 
-func (c *call) bitmap(i int) bitmap { return bitmap{c.read(i, kind.Bitmap)} }
+func (c *call) bitmap(i int) bitmap {
+	if key := &c.keys[i]; key.Value != "" && c.flags&kind.FlagStrings != 0 {
+		return bitmap{plain: key.Value}
+	}
+	return bitmap{Root: c.read(i, kind.Bitmap)}
+}
+
+func (b bitmap) missing() bool { return b.Len() == 0 && b.plain == "" }
 
 func (b bitmap) len() int64 {
+	if b.plain != "" {
+		return int64(len(b.plain))
+	}
 	value, _ := b.Get("")
 	n, _ := binary.Uvarint(bytesOf(value))
 	return int64(n)
@@ -39,6 +53,10 @@ func chunkKey(offset int64) string {
 // runs yields the stored bytes from up to to, in runs with their offsets.
 func (b bitmap) runs(from, to int64) iter.Seq2[int64, string] {
 	return func(yield func(int64, string) bool) {
+		if end := min(to, int64(len(b.plain))); from < end {
+			yield(from, b.plain[from:end])
+			return
+		}
 		first, _ := b.Rank(chunkKey(from))
 		for it := range b.Ascend(first, b.Len()) {
 			at := int64(binary.BigEndian.Uint32(bytesOf(it.Key))) * chunkBytes
@@ -66,7 +84,7 @@ func (b bitmap) bytes(from, to int64) string {
 
 // extend makes a bitmap exist, with at least the given length.
 func extend(e *tree.Editor, length int64) {
-	if e.View().Len() == 0 || length > (bitmap{e.View()}).len() {
+	if e.View().Len() == 0 || length > (bitmap{Root: e.View()}).len() {
 		e.Put("", view(binary.AppendUvarint(nil, uint64(length))))
 	}
 }
@@ -102,7 +120,7 @@ func writeField(e *tree.Editor, offset int64, width int, v uint64) {
 	var buf [9]byte
 	skip := int(offset % 8)
 	p := buf[:(skip+width+7)/8]
-	bitmap{e.View()}.readAt(p, offset/8)
+	bitmap{Root: e.View()}.readAt(p, offset/8)
 	for i := range width {
 		at, shift := (skip+i)/8, 7-(skip+i)%8
 		p[at] = p[at]&^(1<<shift) | byte(v>>(width-1-i)&1)<<shift
@@ -119,9 +137,11 @@ func (c *call) bitOffset() int64 {
 func bitmapGet(c *call) { c.out.int(int(c.bitmap(0).field(c.bitOffset(), 1))) }
 
 func bitmapSet(c *call) {
-	offset, e := c.bitOffset(), c.edit(0, kind.Bitmap)
-	c.out.int(int(bitmap{e.View()}.field(offset, 1)))
-	writeField(&e.Editor, offset, 1, uint64(c.choice(2)))
+	offset, bit, b := c.bitOffset(), uint64(c.choice(2)), c.bitmap(0)
+	old := b.field(offset, 1)
+	if c.out.int(int(old)); old != bit || offset/8 >= b.len() {
+		writeField(&c.edit(0, kind.Bitmap).Editor, offset, 1, bit)
+	}
 }
 
 // clip is span for strings, where Redis takes a stop before the first for the first.
@@ -205,7 +225,7 @@ func (b bitmap) find(bit int, w window) int64 {
 func bitmapFind(c *call) {
 	b, bit := c.bitmap(0), c.choice(2)
 	w := c.window(b)
-	if at := b.find(bit, w); at < w.to || bit == 0 && (b.Len() == 0 || w.open && w.from < w.to) {
+	if at := b.find(bit, w); at < w.to || bit == 0 && (b.missing() || w.open && w.from < w.to) {
 		c.out.int64(at)
 	} else {
 		c.out.int(-1)
@@ -293,7 +313,7 @@ func (op BitOp) apply(to, other []byte) {
 func bitmapBytes(c *call) {
 	b, start, stop := c.bitmap(0), c.args.Int64(), c.args.Int64()
 	switch {
-	case b.Len() == 0:
+	case b.missing():
 		c.out.nil()
 	case start < 0 && stop < start:
 		c.out.text("")
@@ -315,5 +335,5 @@ func bitmapWrite(c *call) {
 			writeBytes(&e.Editor, offset, data)
 		}
 	}
-	c.out.int64(bitmap{e.View()}.len())
+	c.out.int64(bitmap{Root: e.View()}.len())
 }

@@ -41,6 +41,7 @@ type edit struct {
 	kind     kind.Kind
 	replaced bool
 	besides  bool
+	carried  int // how much of the patch only converts what the key held
 }
 
 // Apply is the [kind.Func] of all the operations.
@@ -86,7 +87,7 @@ func (e *edit) commit(key *kind.Key) {
 	if e.View().Len() == 0 {
 		e.kind = kind.Missing
 	}
-	if e.Changed() && (e.kind != kind.Missing || key.Kind != kind.Missing) {
+	if e.Logged() > e.carried && (e.kind != kind.Missing || key.Kind != kind.Missing) {
 		key.Root, key.Patch = e.Commit()
 		key.Kind, key.Value, key.Replaced, key.Besides = e.kind, "", e.replaced, e.besides
 	}
@@ -120,6 +121,7 @@ func (c *call) edit(i int, k kind.Kind) *edit {
 		e.Reset()
 	default:
 		c.convert(i, k, &e.Editor)
+		e.carried = e.Logged()
 	}
 	return e
 }
@@ -152,7 +154,7 @@ func (c *call) convert(i int, to kind.Kind, e *tree.Editor) {
 	case kind.HyperLogLog:
 		bytes = registersOf(key.Root).marshal()
 	case kind.Bitmap:
-		bytes = bitmap{key.Root}.bytes(0, min(bitmap{key.Root}.len(), maxSketchBytes+1))
+		bytes = bitmap{Root: key.Root}.bytes(0, min(bitmap{Root: key.Root}.len(), maxSketchBytes+1))
 	default:
 		panic(ErrWrongType)
 	}

@@ -53,14 +53,14 @@ func StateOf(r tree.Root) StreamState {
 }
 
 // BitmapLenOf returns a bitmap's length in bytes, which may be far more than it takes.
-func BitmapLenOf(r tree.Root) int64 { return bitmap{r}.len() }
+func BitmapLenOf(r tree.Root) int64 { return bitmap{Root: r}.len() }
 
 // StringOf returns the string that Redis would hold for a bitmap or a HyperLogLog.
 func StringOf(k kind.Kind, r tree.Root) string {
 	if k == kind.HyperLogLog {
 		return registersOf(r).marshal()
 	}
-	b := bitmap{r}
+	b := bitmap{Root: r}
 	require(b.len() <= maxBits/8, ErrDamaged)
 	p := make([]byte, b.len())
 	b.readAt(p, 0)

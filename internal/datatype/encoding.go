@@ -112,6 +112,13 @@ func Read(reply string) Reader {
 	return Reader{rest: reply}
 }
 
+// Found reports whether a reply is other than those for which a request would have waited:
+// nil, and an empty array.
+func Found(reply string) bool {
+	r := Read(reply)
+	return !r.Nil() && (r.Peek() != TagArray || r.Array() > 0)
+}
+
 // Err returns the operation's [Error], or ErrMalformed, or nil.
 func (r *Reader) Err() error {
 	if r.err == 0 {

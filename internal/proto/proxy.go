@@ -66,7 +66,7 @@ func Fetched(reply string, names []string) (keys []kind.Key, now int64, ok bool)
 func Patches(keys []kind.Key) kind.Request {
 	b, changed := []byte{kind.FlagWrites}, false
 	for _, k := range keys {
-		b = appendText(append(appendUvarint(b, k.Version), byte(k.Kind), bit(k.Replaced, 1)), string(k.Patch))
+		b = appendText(append(appendUvarint(b, k.Version), byte(k.Kind), bit(k.Replaced, 1)|bit(k.Besides, 2)), string(k.Patch))
 		changed = changed || k.Patch != ""
 	}
 	if !changed {
@@ -81,13 +81,13 @@ func Patched(reply string) bool { return reply != "" && reply[0] == proxyDone }
 func patch(in *Reader, keys []kind.Key) bool {
 	changed := make([]kind.Key, len(keys))
 	for i, k := range keys {
-		version, to, replaced, p := in.uvarint(), kind.Kind(in.u8()), in.u8() != 0, tree.Patch(in.text(kind.MaxRequest))
+		version, to, flags, p := in.uvarint(), kind.Kind(in.u8()), in.u8(), tree.Patch(in.text(kind.MaxRequest))
 		root, err := k.Root.Apply(p)
 		if in.bad || err != nil || version != k.Version || p != "" && (to == kind.Plain || k.Kind <= kind.Plain && to != kind.Missing && !p.Resets()) {
 			return false
 		}
 		if changed[i] = k; p != "" {
-			changed[i].Kind, changed[i].Root, changed[i].Patch, changed[i].Replaced = to, root, p, replaced
+			changed[i].Kind, changed[i].Root, changed[i].Patch, changed[i].Replaced, changed[i].Besides = to, root, p, flags&1 != 0, flags&2 != 0
 		}
 	}
 	copy(keys, changed)

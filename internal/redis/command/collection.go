@@ -367,11 +367,16 @@ func (c *Call) pop(op dt.Op, p multiPop, timeout string, n int) (r dt.Reader, fo
 	return r, true
 }
 
+// Cursor returns an argument that must be the cursor of a scan.
+func Cursor(arg string) uint64 {
+	cursor, ok := parseUnsigned(arg)
+	Require(arg == "" || ok && !strings.Contains(cSpace, arg[:1]), "ERR invalid cursor")
+	return cursor
+}
+
 // scanCollection is HSCAN, SSCAN and ZSCAN.
 func (c *Call) scanCollection(k kind.Kind) {
-	cursor, ok := parseUnsigned(c.Args[2])
-	Require(c.Args[2] == "" || ok && !strings.Contains(cSpace, c.Args[2][:1]), "ERR invalid cursor")
-	count, pattern := int64(10), "*"
+	cursor, count, pattern := Cursor(c.Args[2]), int64(10), "*"
 	if !c.parsedLate(func() {
 		for o := options(c.Args[3:]); len(o) > 0; {
 			if o.has("count", 1) {

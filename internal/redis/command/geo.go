@@ -174,7 +174,7 @@ func (s *geoSearch) read(c *Call, o options) {
 		s.members = []string{o.next()}
 		if err := attempt(func() { s.radius(new(o[:2])) }); err != "" {
 			Require(!c.holds(kind.SortedSet), err)
-			s.width = 0
+			s.circle, s.width = true, 0
 		}
 		o = o[2:]
 	case byOptions:

@@ -1,10 +1,12 @@
 package router
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"time"
 
+	"github.com/shoalcache/shoal/internal/datatype"
 	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/redis/command"
@@ -27,9 +29,22 @@ func (d *direct) Collect(_ string, keys []string, r kind.Request, timeout time.D
 		}
 	}
 	if r.Waits() {
+		// A short wait could end before it had begun, and miss what is there.
+		if timeout > 0 && timeout < time.Second {
+			reply, err := s.DB.Do(ctx, keys, kind.Request([]byte{r[0] &^ kind.FlagWaits})+r[1:], o)
+			if command.Must(err); datatype.Found(reply) {
+				return reply
+			}
+		}
 		var done func()
-		ctx, done = s.block(ctx, timeout)
+		ctx, done = s.block(ctx, 0)
 		defer done()
+		if timeout > 0 { // not a deadline, which a call would notice before its context had ended
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithCancel(ctx)
+			defer cancel()
+			defer time.AfterFunc(timeout, cancel).Stop()
+		}
 	}
 	reply, err := s.DB.Do(ctx, keys, r, o)
 	if err != nil && r.Waits() && ctx.Err() != nil && errors.Is(err, ctx.Err()) && !errors.Is(err, proto.ErrUnknownOutcome) {

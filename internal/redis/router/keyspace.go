@@ -71,8 +71,7 @@ func (r *Router) page(c *command.Call, from engine.Cursor, pattern string, q pro
 }
 
 func (r *Router) scan(c *command.Call) {
-	from, err := strconv.ParseUint(c.Args[1], 10, 64)
-	command.Require(err == nil, "ERR invalid cursor")
+	from := command.Cursor(c.Args[1])
 	pattern, q := "*", proto.KeysRequest{Limit: 10}
 	for i := 2; i < len(c.Args); i += 2 {
 		command.Require(i+1 < len(c.Args), command.ErrSyntax)

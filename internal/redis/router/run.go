@@ -46,6 +46,11 @@ func (s *Session) run(spec *command.Spec, args []string) error {
 	return err
 }
 
+// flushes reports whether a command writes to keys that it does not name.
+func flushes(c Command) bool {
+	return c.Spec.Has(command.Write) && c.Spec.Keys.First == 0 && c.Spec.Keys.Find == nil
+}
+
 func inOneSlot(keys []string) bool {
 	return !slices.ContainsFunc(keys, func(key string) bool { return slot.Of(key) != slot.Of(keys[0]) })
 }
@@ -66,7 +71,7 @@ func (s *Session) Exec(ctx context.Context, commands []Command, resp3 bool) (rep
 				return nil, false, command.Error("ERR a flush covers many slots, so it must come before or after a transaction's other writes")
 			}
 			b.commands, b.keys, lastWithin = append(b.commands, c), append(b.keys, keys...), i
-		} else if c.Spec.Has(command.Write) {
+		} else if flushes(c) {
 			lastFlush = i
 		}
 	}
@@ -91,7 +96,7 @@ func (s *Session) Exec(ctx context.Context, commands []Command, resp3 bool) (rep
 		}
 	}
 	first := slices.Index(apart, false)
-	if first < 0 || !slices.ContainsFunc(commands[:first], func(c Command) bool { return c.Spec.Has(command.Write) }) {
+	if first < 0 || !slices.ContainsFunc(commands[:first], flushes) {
 		first = 0
 	} else if _, ok, err = s.transact(ctx, &batch{watches: b.watches, keys: b.keys}, resp3); !ok {
 		return nil, false, err
