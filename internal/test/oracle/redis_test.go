@@ -1,5 +1,5 @@
-// Package oracle_test gives the collections' operations and a real redis-server the
-// same random work, and compares their answers.
+// Package oracle_test gives shoal and a real redis-server the same random work, and
+// compares their answers: those of the collections' operations, and of the Redis endpoint.
 package oracle_test
 
 import (
@@ -36,7 +36,8 @@ func startRedis(t *testing.T) *redis {
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	socket := filepath.Join(dir, "socket")
-	server := exec.CommandContext(t.Context(), "redis-server", "--port", "0", "--unixsocket", socket, "--save", "", "--dir", dir)
+	server := exec.CommandContext(t.Context(), "redis-server", "--port", "0", "--unixsocket", socket, "--save", "", "--dir", dir, "--hz", "500")
+	server.Env = append(os.Environ(), "LC_ALL=C") // for SORT
 	require.NoError(t, server.Start())
 	t.Cleanup(func() { _ = server.Wait() })
 
