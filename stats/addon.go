@@ -2,6 +2,13 @@ package stats
 
 import "time"
 
+// Messages describes a node's part in publishing, subscribing and watching.
+type Messages struct {
+	Subscriptions int    `json:"subscriptions" msgpack:"Subscriptions"` // on this node, watchers included
+	Published     uint64 `json:"published" msgpack:"Published"`         // messages of the topics that it owns
+	Gaps          uint64 `json:"gaps" msgpack:"Gaps"`                   // given to its subscribers, in place of what they missed
+}
+
 // Redis describes a node's Redis endpoints, all together.
 type Redis struct {
 	Clients  int    `json:"clients" msgpack:"Clients"`   // connections that are open

@@ -35,6 +35,15 @@ type Cache struct {
 
 	HotKeys []HotKey `json:"hot_keys" msgpack:"HotKeys"` // hottest first
 	BigKeys []BigKey `json:"big_keys" msgpack:"BigKeys"` // largest first
+	// WarmKeys goes on from HotKeys, so that a key's rates can be summed over members
+	// that rank it differently.
+	WarmKeys []HotKey `json:"warm_keys,omitempty" msgpack:"WarmKeys,omitempty"`
+
+	// Collections holds the largest that the node has a copy of, largest first, and
+	// then those for which most calls wait.
+	Collections []Collection `json:"collections,omitempty" msgpack:"Collections,omitempty"`
+	// Waiters counts the calls that wait for this node's collections, once for each key.
+	Waiters int `json:"waiters" msgpack:"Waiters,omitempty"`
 }
 
 // HitRatio returns the share of reads that were hits, or 0 before the first read.
@@ -60,13 +69,25 @@ func (h Hits) Total() uint64 { return h.Owned + h.Near + h.Replica + h.Remote }
 // HotKey is one of the keys that a node's callers have hit most often lately.
 type HotKey struct {
 	Key       Key     `json:"key" msgpack:"Key"`
-	Truncated bool    `json:"truncated,omitempty" msgpack:"Truncated"` // Key is only the start of the key
-	Rate      float64 `json:"rate" msgpack:"Rate"`                     // hits a second, estimated from a sample
+	Truncated bool    `json:"truncated,omitempty" msgpack:"Truncated"`     // Key is only the start of the key
+	Digest    uint32  `json:"digest,omitempty" msgpack:"Digest,omitempty"` // of the whole key, if Truncated
+	Rate      float64 `json:"rate" msgpack:"Rate"`                         // hits a second, estimated from a sample
 }
 
 // BigKey is one of the largest entries that a node holds.
 type BigKey struct {
-	Key       Key  `json:"key" msgpack:"Key"`
-	Truncated bool `json:"truncated,omitempty" msgpack:"Truncated"` // Key is only the start of the key
-	Bytes     int  `json:"bytes" msgpack:"Bytes"`
+	Key       Key    `json:"key" msgpack:"Key"`
+	Truncated bool   `json:"truncated,omitempty" msgpack:"Truncated"`     // Key is only the start of the key
+	Digest    uint32 `json:"digest,omitempty" msgpack:"Digest,omitempty"` // of the whole key, if Truncated
+	Bytes     int    `json:"bytes" msgpack:"Bytes"`
+}
+
+// Collection is a collection that is large, or that calls are waiting for.
+type Collection struct {
+	Key       Key    `json:"key" msgpack:"Key"`
+	Truncated bool   `json:"truncated,omitempty" msgpack:"Truncated"`     // Key is only the start of the key
+	Digest    uint32 `json:"digest,omitempty" msgpack:"Digest,omitempty"` // of the whole key, if Truncated
+	Kind      string `json:"kind" msgpack:"Kind"`                         // as in "list"; empty while it has no element
+	Bytes     int    `json:"bytes" msgpack:"Bytes"`
+	Waiters   int    `json:"waiters" msgpack:"Waiters"` // known only to its owner
 }

@@ -15,6 +15,10 @@ type Node struct {
 	Addr    string        `json:"addr" msgpack:"Addr"` // advertised host:port; empty on a lone node
 	Zone    string        `json:"zone" msgpack:"Zone"`
 	Uptime  time.Duration `json:"uptime_ns" msgpack:"Uptime"` // since Start
+	State   State         `json:"state,omitempty" msgpack:"State,omitempty"`
+	// Release is the version of shoal in the program, or "(devel)". It and State are
+	// empty in the answer of a member that is Outdated.
+	Release string `json:"release,omitempty" msgpack:"Release,omitempty"`
 
 	Ready       bool   `json:"ready" msgpack:"Ready"`                  // Node.Ready returns nil
 	NotReady    string `json:"not_ready,omitempty" msgpack:"NotReady"` // else the text of its error
@@ -26,6 +30,19 @@ type Node struct {
 	// Quorum is how many members this node must reach now, itself included. Under
 	// shoal.Majority it follows the members, and is 0 until some have been agreed.
 	Quorum int `json:"quorum" msgpack:"Quorum,omitempty"`
+
+	// Copies is Config.Copies. With fewer members than that, every slot lacks a replica,
+	// though none counts as short.
+	Copies int `json:"copies" msgpack:"Copies,omitempty"`
+	// MembersLost counts the members that went with no goodbye.
+	MembersLost uint64 `json:"members_lost" msgpack:"MembersLost,omitempty"`
+	// Events holds the latest things that this node saw happen, newest first.
+	Events []Event `json:"events,omitempty" msgpack:"Events,omitempty"`
+	// Rejections lists up to eight seeds that are refusing this node.
+	Rejections []Rejection `json:"rejections,omitempty" msgpack:"Rejections,omitempty"`
+	// Outdated names the members whose release speaks only an earlier protocol. While
+	// there are any, newer features give ErrUpgrading.
+	Outdated []string `json:"outdated,omitempty" msgpack:"Outdated,omitempty"`
 
 	// Relayed maps the name of each member that this node is cut off from to that
 	// of the member through which it reaches it. It is nil if all links are direct.
@@ -43,8 +60,9 @@ type Node struct {
 	Disk        *Disk       `json:"disk,omitempty" msgpack:"Disk"` // nil with no Config.Dir
 	Caches      []Cache     `json:"caches" msgpack:"Caches"`       // in order of name
 
-	Redis   *Redis   `json:"redis,omitempty" msgpack:"Redis,omitempty"`     // nil with no Redis endpoint
-	Regions []Region `json:"regions,omitempty" msgpack:"Regions,omitempty"` // the other regions, in order of name
+	Messages *Messages `json:"messages,omitempty" msgpack:"Messages,omitempty"` // nil until the node has a part in any
+	Redis    *Redis    `json:"redis,omitempty" msgpack:"Redis,omitempty"`       // nil with no Redis endpoint
+	Regions  []Region  `json:"regions,omitempty" msgpack:"Regions,omitempty"`   // the other regions, in order of name
 
 	// Shed counts the calls on this node that were refused with ErrOverloaded.
 	Shed uint64 `json:"shed" msgpack:"Shed,omitempty"`
@@ -88,6 +106,7 @@ type Slots struct {
 	Moves     uint64 `json:"moves" msgpack:"Moves"`         // slots handed over to another member
 	Failovers uint64 `json:"failovers" msgpack:"Failovers"` // slots taken over from a failed owner
 	Merges    uint64 `json:"merges" msgpack:"Merges"`       // slots merged with a copy from across a partition
+	Lost      uint64 `json:"lost" msgpack:"Lost,omitempty"` // slots started empty, as no copy was in reach
 
 	// Map is the whole cluster's placement as this node sees it, in slot order.
 	Map []SlotRun `json:"map,omitempty" msgpack:"Map"`

@@ -15,6 +15,7 @@ import (
 	"github.com/shoalcache/shoal/internal/replication"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // Call sends head and tail on l as one request, and appends the reply to head[:0]. It
@@ -26,8 +27,9 @@ type Broker struct {
 	node *shard.Node
 	call Call
 
-	receipts replication.Receipts // of publications; guarded by the outlet's lock
-	forgetAt clock.Time           // likewise
+	receipts  replication.Receipts // of publications; guarded by the outlet's lock
+	forgetAt  clock.Time           // likewise
+	published uint64               // likewise
 
 	buses      sync.Map // the ids of those that this node's program has made
 	subscribed sync.Once
@@ -39,6 +41,7 @@ type Broker struct {
 type home interface {
 	receive(from proto.MemberID, at proto.FeedPosition, items []byte, onReader bool) (a proto.FeedReply, ok bool)
 	linked(l *shard.Link)
+	fill(*stats.Messages)
 	tick(now clock.Time, view []proto.Member)
 }
 
@@ -61,12 +64,25 @@ func (b *Broker) Publish(id slot.Range, p *proto.Publication) (res proto.Result)
 			return
 		}
 		if count, ok := s.Emit(&it, encoded); ok {
+			b.published++
 			if res = (proto.Result{Status: proto.OK, Number: int64(count)}); p.ID != 0 {
 				b.receipts.Keep(p.ID, proto.Receipt{Number: res.Number}, now)
 			}
 		}
 	})
 	return res
+}
+
+// Stats returns nil until this node has had a subscriber, or owned a topic with a message.
+func (b *Broker) Stats() *stats.Messages {
+	var m stats.Messages
+	b.node.Outlet.With(func(*messaging.Source) { m.Published = b.published })
+	if h := b.home.Load(); h != nil {
+		(*h).fill(&m)
+	} else if m.Published == 0 {
+		return nil
+	}
+	return &m
 }
 
 // past returns what an earlier attempt came to, or Retry if none was queued.

@@ -9,6 +9,7 @@ import (
 	"github.com/shoalcache/shoal/internal/messaging"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // Subscribers is the subscriptions of one node.
@@ -126,6 +127,12 @@ func (s *Subscribers) receive(from proto.MemberID, at proto.FeedPosition, items 
 		a = s.sink.Receive(u, at, items, s.node.Clock.Now())
 	}
 	return a, true
+}
+
+func (s *Subscribers) fill(m *stats.Messages) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	m.Subscriptions, m.Gaps = s.sink.Subscriptions(), s.sink.Gaps()
 }
 
 func (s *Subscribers) linked(l *shard.Link) {

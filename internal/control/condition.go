@@ -9,6 +9,7 @@ import (
 	"github.com/shoalcache/shoal/internal/cluster"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // This file feeds the table what decides the members' shares: health and budgets.
@@ -113,8 +114,10 @@ func (c *Controller) readDrains(now clock.Time) {
 		name, drained := p.Name, p.Drained
 		c.node.Go(func() {
 			if drained {
+				c.Journal.Note(stats.EventDrained, name)
 				c.cfg.Logger.Warn("shoal: draining a slow member, whose process keeps being stopped or starved of CPU; check its host and its CPU limit", "member", name)
 			} else {
+				c.Journal.Note(stats.EventUndrained, name)
 				c.cfg.Logger.Info("shoal: a drained member takes slots again", "member", name)
 			}
 		})

@@ -10,15 +10,19 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/cluster"
+	"github.com/shoalcache/shoal/internal/history"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // Controller is one node's control plane.
 type Controller struct {
 	// WakeCoordinator is sent when Coordinate may have work to do.
 	WakeCoordinator shard.Nudge
+	// Journal is told what becomes of slots and of slow members, if it is set before the first round.
+	Journal *history.Journal
 
 	node *shard.Node
 	cfg  *shard.Config
@@ -104,6 +108,12 @@ func (c *Controller) readView(now clock.Time) {
 func (c *Controller) setQuarantine(on bool) {
 	for r := range c.node.Ranges {
 		r.SetQuarantine(on)
+	}
+}
+
+func (c *Controller) noteSlots(kind stats.EventKind, ranges int) {
+	if ranges > 0 {
+		c.Journal.Add(stats.Event{Kind: kind, Member: c.cfg.Self.Name, Slots: slotsIn(ranges)})
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"github.com/shoalcache/shoal/internal/lineage"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/replicate"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // This file is a member's side of the coordinator's recovery rounds.
@@ -104,6 +105,9 @@ func (c *Controller) commit(q proto.CommitRequest) (done promotions) {
 func (c *Controller) report(done promotions) {
 	c.node.Totals.Failovers.Add(uint64(done.failedOver))
 	c.node.Totals.Merges.Add(uint64(done.merged))
+	c.noteSlots(stats.EventFailover, done.failedOver)
+	c.noteSlots(stats.EventLost, done.emptied)
+	c.noteSlots(stats.EventMerged, done.merged)
 	if done.failedOver > 0 {
 		c.cfg.Logger.Warn("shoal: took over slots whose owner is gone", "slots", slotsIn(done.failedOver))
 	}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/cluster"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // How often a node with nothing to move looks over its ranges: while it is being
@@ -65,6 +66,9 @@ func (c *Controller) Round() {
 	if c.short > 0 && c.converged {
 		slots, took := slotsIn(c.short), now.Sub(c.table.LostAt())
 		n.Go(func() { c.cfg.Logger.Info("shoal: finished rebuilding lost copies", "slots", slots, "took", took) }) // not under mu
+		if len(c.table.Peers()) > 1 {
+			c.noteSlots(stats.EventRebuilt, c.short)
+		}
 		c.short = 0
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/control"
 	"github.com/shoalcache/shoal/internal/disk"
+	"github.com/shoalcache/shoal/internal/history"
 	"github.com/shoalcache/shoal/internal/hook"
 	"github.com/shoalcache/shoal/internal/mesh"
 	"github.com/shoalcache/shoal/internal/meter"
@@ -36,6 +37,8 @@ type Engine struct {
 	dir       atomic.Pointer[disk.Dir] // set once it has been read
 	bridge    Bridge                   // nil unless the node has one
 	reporters atomic.Pointer[reporter]
+	journal   *history.Journal
+	recorder  history.Recorder
 	startedAt clock.Cell
 	stopped   chan struct{} // closed when everything is released
 }
@@ -60,6 +63,8 @@ func New(cfg Config, executors Executors) (*Engine, error) {
 		return nil, err
 	}
 	e.control, e.broker = control.New(e.node), newBroker(e.node)
+	e.journal = history.NewJournal(e.wall)
+	e.control.Journal = e.journal
 	e.DeclareLong(proto.DraftFunction, serveDraft)
 	_, err = e.DeclareFunction(tokenFunction, serveToken, nil)
 	return e, err

@@ -11,6 +11,7 @@ import (
 	"github.com/shoalcache/shoal/internal/hook"
 	"github.com/shoalcache/shoal/internal/mesh"
 	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/stats"
 )
 
 // Start opens the directory and the port, and joins the cluster. If either
@@ -109,9 +110,9 @@ func (e *Engine) open(ctx context.Context, env hook.Env) (dir *disk.Dir, m *mesh
 	m, err = mesh.Open(ctx, mesh.Config{
 		Self: n.Config.Self, Cluster: cfg.Cluster,
 		Addr: cfg.Addr, Advertise: cfg.Advertise, Seeds: cfg.Seeds, Discovery: cfg.Discovery, Secrets: cfg.Secrets,
-		Quorum: cfg.Quorum, FailAfter: cfg.FailAfter, Clock: n.Clock, Env: env, Logger: cfg.Logger,
+		Quorum: cfg.Quorum, FailAfter: cfg.FailAfter, Clock: n.Clock, Env: env, Logger: cfg.Logger, Journal: e.journal,
 	}, &server{
-		node: n, control: e.control, broker: e.broker, bridge: e.bridge, functions: &e.functions, dir: dir, stats: e.serveStats,
+		node: n, control: e.control, broker: e.broker, bridge: e.bridge, functions: &e.functions, dir: dir, stats: e.serveStats, history: e.serveHistory,
 		shedder: e.shedder, waiting: semaphore.NewWeighted(maxWaiting), waitingOwn: semaphore.NewWeighted(maxWaiting),
 	})
 	if err != nil && dir != nil {
@@ -187,6 +188,9 @@ func (e *Engine) stop(ctx context.Context, to phase) error {
 		return nil
 	}
 	defer close(e.stopped)
+	if to == phaseShutDown {
+		e.journal.Note(stats.EventLeft, e.cfg.Name)
+	}
 
 	// Peers stop revoking this node's near copies when it says goodbye, so serving ends first.
 	e.node.Stop()

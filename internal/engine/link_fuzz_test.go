@@ -218,7 +218,7 @@ func FuzzPeerMessages(f *testing.F) {
 			select {
 			case <-s.Done(): // a node may hang up on nonsense
 			default:
-				a, err := shard.Ask(t.Context(), e.node.Within(time.Second), &shard.Link{Conn: &conn{Session: s}}, proto.OpStats, proto.StatsRequest{}, e.serveStats)
+				a, err := shard.Ask(t.Context(), e.node.Within(time.Second), &shard.Link{Conn: &conn{Session: s}, Messages: new(codec.Messages)}, proto.OpStats, proto.StatsRequest{}, e.serveStats)
 				require.NoError(t, err)
 				require.Equal(t, "node", a.Name)
 			}

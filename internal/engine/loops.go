@@ -42,6 +42,7 @@ func (e *Engine) upkeep() func() {
 		expiries[r.ID()].r, expiries[r.ID()].executors = r, e.executors
 	}
 	e.checkBudgets()
+	chronicle := e.chronicler()
 	var nextExpiry, nextSecond clock.Time
 	return func() {
 		now := n.Clock.Now()
@@ -49,6 +50,7 @@ func (e *Engine) upkeep() func() {
 		e.executors.Watch()
 		n.Tick(now)
 		e.broker.Tick(now)
+		chronicle(now)
 		if now >= nextExpiry {
 			nextExpiry = now.Add(expireEvery - n.Config.Tick()/2)
 			n.Expiring(now, func(id slot.Range) {

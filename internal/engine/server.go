@@ -11,6 +11,7 @@ import (
 	"github.com/shoalcache/shoal/internal/broker"
 	"github.com/shoalcache/shoal/internal/control"
 	"github.com/shoalcache/shoal/internal/disk"
+	"github.com/shoalcache/shoal/internal/history"
 	"github.com/shoalcache/shoal/internal/mesh"
 	"github.com/shoalcache/shoal/internal/observe"
 	"github.com/shoalcache/shoal/internal/proto"
@@ -28,6 +29,7 @@ type server struct {
 	functions  *functions
 	dir        *disk.Dir // nil if nothing is saved
 	stats      func(proto.StatsRequest) stats.Node
+	history    func(proto.HistoryRequest) []history.Sample
 	shedder    *shedder
 	waiting    *semaphore.Weighted
 	waitingOwn *semaphore.Weighted // for shoal's own functions, which wait for locks
@@ -114,7 +116,7 @@ func (h *handler) Request(op proto.Op, body []byte, reply wire.Reply) {
 		}
 	case proto.OpReserve:
 		reply.Send(n.ServeReserve(h.link, body), "")
-	case proto.OpKeys, proto.OpDeletePrefix, proto.OpDeleteTag, proto.OpStats, proto.OpSettle, proto.OpCopies, proto.OpDump, proto.OpLoad:
+	case proto.OpKeys, proto.OpDeletePrefix, proto.OpDeleteTag, proto.OpStats, proto.OpHistory, proto.OpSettle, proto.OpCopies, proto.OpDump, proto.OpLoad:
 		h.later(body, reply, func(body []byte) []byte { return h.serveQuery(op, body) })
 	case proto.OpFollow, proto.OpTransfer, proto.OpPrepare, proto.OpDivergence, proto.OpCommit:
 		// These keep the cluster going, and a peer sends few at a time, so they are never turned away.
@@ -151,6 +153,8 @@ func (h *handler) serveQuery(op proto.Op, body []byte) []byte {
 		return n.AnswerDump(body)
 	case proto.OpLoad:
 		return n.ServeLoad(n.Context(), h.link, body)
+	case proto.OpHistory:
+		return shard.Answer(body, h.history)
 	case proto.OpStats:
 		return shard.Answer(body, h.stats)
 	}

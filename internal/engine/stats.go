@@ -85,7 +85,10 @@ func (e *Engine) Stats() stats.Node {
 	if e.run.running() == nil {
 		s.Uptime, s.Members = now.Sub(e.startedAt.Load()), len(n.View())
 		e.control.Fill(&s)
+		s.Outdated = e.outdated()
 	}
+	s.State, s.Release, s.Copies, s.Messages = e.state(), release(), e.cfg.Copies, e.broker.Stats()
+	e.journal.Fill(&s)
 	s.Slots.Moves, s.Slots.Failovers, s.Slots.Merges = slot.PerRange*t.Transfers.Load(), slot.PerRange*t.Failovers.Load(), slot.PerRange*t.Merges.Load()
 	s.Replication = stats.Replication{Lag: n.Lag(now), BacklogBytes: t.Backlog.Load(), FullSyncs: t.FullSyncs.Load(), PartialSyncs: t.PartialSyncs.Load()}
 	if m := e.mesh.Load(); m != nil {
@@ -99,9 +102,7 @@ func (e *Engine) Stats() stats.Node {
 			LastSnapshot: d.LastSnapshot, LastSnapshotTook: d.LastSnapshotTook, LastError: d.LastError, Failing: d.Failing, Damaged: d.Damaged,
 		}
 	}
-	for _, c := range n.Caches() {
-		s.Caches = append(s.Caches, n.CacheStats(c))
-	}
+	s.Caches = n.AllCacheStats()
 	slices.SortFunc(s.Caches, func(a, b stats.Cache) int { return cmp.Compare(a.Name, b.Name) })
 	s.Executors, s.Shed = e.executors.Stats(), e.shedder.shed.Load()
 	e.meter.Fill(&s)

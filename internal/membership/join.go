@@ -92,9 +92,11 @@ func (s *Swim) meet(addr netip.AddrPort, insist bool) {
 	// memberlist flattens its errors into text.
 	switch text := err.Error(); {
 	case strings.Contains(text, errOtherCluster.Error()):
+		s.cfg.Journal.Rejected(addr.String(), "Cluster")
 		s.log.warn("shoal: a seed belongs to another cluster; check Config.Cluster on both nodes, and Config.Seeds",
 			"seed", addr.String(), "cluster", s.cfg.Cluster)
 	case strings.Contains(text, errOtherSecret.Error()):
+		s.cfg.Journal.Rejected(addr.String(), "Secrets")
 		s.log.warn("shoal: a seed has another secret, or only one side has any; check that each node's Config.Secrets include the other's first",
 			"seed", addr.String())
 	default:

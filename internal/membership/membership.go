@@ -19,6 +19,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/shoalcache/shoal/gossip"
+	"github.com/shoalcache/shoal/internal/history"
 	"github.com/shoalcache/shoal/internal/network"
 	"github.com/shoalcache/shoal/internal/port"
 )
@@ -42,6 +43,8 @@ type Config struct {
 	// Port must outlive the Swim, which closes its UDP socket.
 	Port   *port.Port
 	Logger *slog.Logger
+	// Journal is told of the seeds that refuse this node. It may be nil.
+	Journal *history.Journal
 	// Found reports a member to link with, perhaps more than once, and perhaps
 	// before Start returns. The address may be a guess. It must not block, and may
 	// call Known and Join.

@@ -65,7 +65,7 @@ func (m *Mesh) meet(ctx context.Context) error {
 	g, err := membership.Start(ctx, membership.Config{
 		Cluster: m.cfg.Cluster, ID: uint64(m.cfg.Self.ID), Keys: m.security.GossipKeys(),
 		Seeds: m.cfg.Seeds, Discovery: m.cfg.Discovery, FailAfter: m.cfg.FailAfter,
-		Network: m.cfg.Env.Network, Port: m.port, Logger: m.cfg.Logger, Found: m.found,
+		Network: m.cfg.Env.Network, Port: m.port, Logger: m.cfg.Logger, Found: m.found, Journal: m.cfg.Journal,
 	})
 	if err != nil {
 		return err

@@ -190,6 +190,7 @@ func (m *Mesh) announce(out effects) {
 	if out.roster != nil {
 		m.events.Changed()
 	}
+	m.noteChanges(out)
 	m.logChanges(out)
 	for _, addr := range out.found {
 		to, err := netip.ParseAddrPort(addr)

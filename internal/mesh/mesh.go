@@ -20,6 +20,7 @@ import (
 	"github.com/shoalcache/shoal/gossip"
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/history"
 	"github.com/shoalcache/shoal/internal/hook"
 	"github.com/shoalcache/shoal/internal/membership"
 	"github.com/shoalcache/shoal/internal/network"
@@ -68,6 +69,7 @@ type Config struct {
 	Clock     clock.Clock
 	Env       hook.Env
 	Logger    *slog.Logger
+	Journal   *history.Journal // may be nil
 }
 
 // Mesh is one node's membership and links. It is safe for concurrent use.

@@ -98,6 +98,8 @@ type effects struct {
 	found  []string // lost addresses that answer again
 	joined []Member
 	lost   []loss
+	gone   []loss        // those that have left the view
+	paused time.Duration // for which this node did not run
 
 	rerouted []rerouting
 	audience majority.Audience // for this node's record
@@ -207,6 +209,9 @@ func (s *state) goodbye(m Member) {
 		return
 	}
 	s.out.lost = append(s.out.lost, loss{p.Member, causeGoodbye})
+	if p.visible {
+		s.out.gone = append(s.out.gone, loss{p.Member, causeGoodbye})
+	}
 	if t := s.targets[p.at]; t != nil {
 		t.lost, t.until = false, 0
 	}
@@ -218,6 +223,9 @@ func (s *state) goodbye(m Member) {
 // silence, and first discounts any time for which this node did not run. heard
 // gives the last byte on a member's open link.
 func (s *state) tick(now clock.Time, heard func(ID) clock.Time) {
+	if gap := now.Sub(s.lastTick); s.lastTick != 0 && gap >= s.pace/5*3 {
+		s.out.paused = gap
+	}
 	slept := s.advance(now)
 	s.forgetContacts(now)
 	s.nextTick, s.stirred = now.Add(s.interval()), true
@@ -316,6 +324,8 @@ func (s *state) review() *roster {
 		alive := p.standing != givenUp || p.vouched()
 		if alive && !p.visible {
 			s.out.joined = append(s.out.joined, p.Member)
+		} else if !alive && p.visible {
+			s.out.gone = append(s.out.gone, loss{p.Member, s.gone[p.ID]})
 		}
 		p.visible = alive
 		if alive {

@@ -73,16 +73,20 @@ type Inbox struct {
 func NewInbox() *Inbox { return &Inbox{Wake: newWake()} }
 
 // push queues m. A full inbox gives way to a gap, so the newest messages are the ones kept.
-func (b *Inbox) push(m Message) {
+// It returns how many gaps it has queued.
+func (b *Inbox) push(m Message) (gaps uint64) {
 	switch {
 	case b.bytes == 0:
 		b.Wake.Send()
 	case b.bytes-b.largest >= maxInbox:
 		clear(b.queue)
 		*b = Inbox{Wake: b.Wake, queue: append(b.queue[:0], Message{}), bytes: messageOverhead, lagging: true}
+		gaps = 1
 	}
 	if m.Gap() && b.bytes > 0 && b.queue[len(b.queue)-1].Gap() {
-		return
+		return gaps
+	} else if m.Gap() {
+		gaps = 1
 	}
 	if len(b.queue) == cap(b.queue) && b.head > len(b.queue)/2 {
 		n := copy(b.queue, b.queue[b.head:])
@@ -90,6 +94,7 @@ func (b *Inbox) push(m Message) {
 		b.queue, b.head = b.queue[:n], 0
 	}
 	b.queue, b.bytes, b.largest = append(b.queue, m), b.bytes+m.Size(), max(b.largest, m.Size())
+	return gaps
 }
 
 // Take appends the oldest messages to to, and removes them.

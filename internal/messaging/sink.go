@@ -38,12 +38,16 @@ type Sink struct {
 	lost    rangeSet // ranges whose subscribers are owed a gap
 	owes    bool     // lost is not empty
 	pressed []*Inbox // by the batch under way
+	gaps    uint64
 }
 
 // NewSink returns a sink that waits for one feed to catch up with another for patience at most.
 func NewSink(patience time.Duration) *Sink {
 	return &Sink{patience: patience, all: map[*Subscription]struct{}{}}
 }
+
+// Gaps counts those that its inboxes have been given.
+func (s *Sink) Gaps() uint64 { return s.gaps }
 
 // Subscriptions counts them.
 func (s *Sink) Subscriptions() int { return len(s.all) }
@@ -222,7 +226,7 @@ func (s *Sink) deliver(from *Upstream, it *proto.FeedItem) {
 				m.Name, m.Payload, copied = text.String()[:len(it.Key.Name)], text.String()[len(it.Key.Name):], true
 			}
 			m.For = sub
-			if sub.inbox.push(m); sub.inbox.pressed() && len(s.pressed) < 8 && !slices.Contains(s.pressed, sub.inbox) {
+			if s.gaps += sub.inbox.push(m); sub.inbox.pressed() && len(s.pressed) < 8 && !slices.Contains(s.pressed, sub.inbox) {
 				s.pressed = append(s.pressed, sub.inbox)
 			}
 		}
@@ -300,7 +304,7 @@ func (s *Sink) announce() {
 	for sub := range s.all {
 		for id := range sub.ranges {
 			if s.lost.has(id) && sub.active {
-				sub.inbox.push(Message{})
+				s.gaps += sub.inbox.push(Message{})
 				break
 			}
 		}

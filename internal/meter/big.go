@@ -117,8 +117,7 @@ func (b *bigKeys) top() []stats.BigKey {
 	})
 	keys = slices.Clone(keys[:min(len(keys), keysShown)])
 	for i := range keys {
-		start, truncated := shorten(string(keys[i].Key))
-		keys[i].Key, keys[i].Truncated = stats.Key(strings.Clone(start)), truncated
+		keys[i].Key, keys[i].Truncated, keys[i].Digest = Shown(string(keys[i].Key))
 	}
 	return keys
 }

@@ -1,6 +1,7 @@
 package meter
 
 import (
+	"strings"
 	"sync/atomic"
 	"time"
 	"unicode/utf8"
@@ -112,6 +113,24 @@ func (c *Cache) Loaded(took time.Duration) {
 // Fill sets the counters, load times, hot keys and big keys of out. size is as
 // for [Cache.Recheck].
 func (c *Cache) Fill(out *stats.Cache, size func(key string) (int, bool)) {
+	c.FillCounters(out)
+	if out.HotKeys = c.hot.top(); len(out.HotKeys) > keysShown {
+		out.HotKeys, out.WarmKeys = out.HotKeys[:keysShown:keysShown], out.HotKeys[keysShown:]
+	}
+	c.big.recheck(size)
+	out.BigKeys = c.big.top()
+}
+
+// Largest returns the big keys whole, and some that come after them, in no order.
+func (c *Cache) Largest() (keys []string) {
+	for _, k := range c.big.list() {
+		keys = append(keys, string(k.Key))
+	}
+	return keys
+}
+
+// FillCounters sets only the counters and the load times.
+func (c *Cache) FillCounters(out *stats.Cache) {
 	for e, field := range [events]*uint64{
 		HitOwned:     &out.Hits.Owned,
 		HitNear:      &out.Hits.Near,
@@ -134,9 +153,25 @@ func (c *Cache) Fill(out *stats.Cache, size func(key string) (int, bool)) {
 		*field = c.counts.sum(e)
 	}
 	out.LoadTime = histogram(func(i int) uint64 { return c.load[i].Load() })
-	out.HotKeys = c.hot.top()
-	c.big.recheck(size)
-	out.BigKeys = c.big.top()
+}
+
+// Shown returns a key as it is reported, in memory of its own.
+func Shown(key string) (_ stats.Key, truncated bool, digest uint32) {
+	start, truncated := shorten(key)
+	return stats.Key(strings.Clone(start)), truncated, digestOf(key)
+}
+
+// digestOf tells apart the keys that are too long to report, alike on every node. It
+// is FNV-1a, written out so that key does not escape.
+func digestOf(key string) uint32 {
+	if len(key) <= maxKeyShown {
+		return 0
+	}
+	h := uint32(2166136261)
+	for i := range len(key) {
+		h = (h ^ uint32(key[i])) * 16777619
+	}
+	return h
 }
 
 // shorten returns the part of key that is reported, and whether there is more.

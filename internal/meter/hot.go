@@ -14,6 +14,9 @@ import (
 	"github.com/shoalcache/shoal/stats"
 )
 
+// HotTracked is the most keys that a cache reports, hot and warm together.
+const HotTracked = hotTracked
+
 const (
 	hotTracked  = 32               // keys counted one by one
 	hotCells    = 1024             // shared counters for all other keys
@@ -43,8 +46,10 @@ type hotKeys struct {
 
 type hotTable struct {
 	hashes [hotTracked]uint64
-	bound  [hotTracked]float64 // a key's weight is at most this
-	seen   [hotTracked]float64 // and at least this: what came while it was tracked
+	bound  [hotTracked]float64    // a key's weight is at most this
+	seen   [hotTracked]float64    // and at least this: what came while it was tracked
+	first  [hotTracked]float64    // the part of seen that won it its place
+	since  [hotTracked]clock.Time // when that was
 	keys   [hotTracked]keyBuffer
 	cells  [hotCells]float32
 }
@@ -54,6 +59,7 @@ type keyBuffer struct {
 	bytes     [maxKeyShown]byte
 	n         uint16
 	truncated bool
+	digest    uint32
 }
 
 func (h *hotKeys) init(mask *atomic.Uint32) {
@@ -72,7 +78,7 @@ func (h *hotKeys) sample(key string, weight uint32) {
 		h.table, h.stepped = new(hotTable), now
 	}
 	h.fade(now)
-	h.table.add(key, hash, float64(weight))
+	h.table.add(key, hash, float64(weight), now)
 	h.hits += float64(weight)
 	if mask := maskFor(h.hits); mask > h.mask.Load() {
 		h.mask.Store(mask)
@@ -96,6 +102,7 @@ func (h *hotKeys) fade(now clock.Time) {
 	for i := range hotTracked {
 		h.table.bound[i] *= keep
 		h.table.seen[i] *= keep
+		h.table.first[i] *= keep
 	}
 	for i := range hotCells {
 		h.table.cells[i] *= float32(keep)
@@ -105,7 +112,7 @@ func (h *hotKeys) fade(now clock.Time) {
 	h.stepped, h.hits = now, 0
 }
 
-func (t *hotTable) add(key string, hash uint64, weight float64) {
+func (t *hotTable) add(key string, hash uint64, weight float64, now clock.Time) {
 	coldest, least := 0, math.Inf(1)
 	for i := range hotTracked {
 		if t.hashes[i] == hash {
@@ -126,12 +133,13 @@ func (t *hotTable) add(key string, hash uint64, weight float64) {
 	cell = &t.cells[t.hashes[coldest]%hotCells]
 	*cell = max(*cell, float32(least))
 	t.hashes[coldest], t.bound[coldest], t.seen[coldest] = hash, bound, weight
+	t.first[coldest], t.since[coldest] = weight, now
 	buf := &t.keys[coldest]
 	start, truncated := shorten(key)
-	buf.n, buf.truncated = uint16(copy(buf.bytes[:], start)), truncated
+	buf.n, buf.truncated, buf.digest = uint16(copy(buf.bytes[:], start)), truncated, digestOf(key)
 }
 
-// top returns the hottest keys, hottest first.
+// top returns the tracked keys, hottest first.
 func (h *hotKeys) top() []stats.HotKey {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -145,11 +153,14 @@ func (h *hotKeys) top() []stats.HotKey {
 	for i, seen := range h.table.seen {
 		if seen >= hotFaded {
 			buf := &h.table.keys[i]
-			keys = append(keys, stats.HotKey{Key: stats.Key(buf.bytes[:buf.n]), Truncated: buf.truncated, Rate: seen / seconds})
+			// A key that has only just become hot is judged by the time since then.
+			tracked := hotLifetime.Seconds() * -math.Expm1(-now.Sub(h.table.since[i]).Seconds()/hotLifetime.Seconds())
+			rate := max(seen/seconds, (seen-h.table.first[i])/max(tracked, 1))
+			keys = append(keys, stats.HotKey{Key: stats.Key(buf.bytes[:buf.n]), Truncated: buf.truncated, Digest: buf.digest, Rate: rate})
 		}
 	}
 	slices.SortFunc(keys, func(a, b stats.HotKey) int {
 		return cmp.Or(cmp.Compare(b.Rate, a.Rate), cmp.Compare(a.Key, b.Key))
 	})
-	return keys[:min(len(keys), keysShown)]
+	return keys
 }

@@ -159,7 +159,7 @@ func TestLongKeysAreCutBetweenCharactersAndKeptApart(t *testing.T) {
 	require.Len(t, got.HotKeys, 2)
 	assert.Equal(t, want, got.HotKeys[0].Key)
 	assert.True(t, got.HotKeys[0].Truncated)
-	assert.Equal(t, []stats.BigKey{{Key: want, Truncated: true, Bytes: 5000}}, got.BigKeys)
+	assert.Equal(t, []stats.BigKey{{Key: want, Truncated: true, Digest: got.BigKeys[0].Digest, Bytes: 5000}}, got.BigKeys)
 	var node stats.Node
 	n.Fill(&node)
 	assert.Equal(t, want, node.SlowOps[0].Key)

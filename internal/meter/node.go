@@ -66,12 +66,18 @@ func (n *Node) Observe(op Op, took time.Duration, name, key string) {
 	n.slows++
 }
 
+// Latency returns a histogram for each kind of call.
+func (n *Node) Latency() map[string]stats.Histogram {
+	latency := make(map[string]stats.Histogram, ops)
+	for op, name := range opNames {
+		latency[name] = histogram(func(i int) uint64 { return n.latency.sum(op*histogramWords + i) })
+	}
+	return latency
+}
+
 // Fill sets the latency histograms and the slow operations of out.
 func (n *Node) Fill(out *stats.Node) {
-	out.Latency = make(map[string]stats.Histogram, ops)
-	for op, name := range opNames {
-		out.Latency[name] = histogram(func(i int) uint64 { return n.latency.sum(op*histogramWords + i) })
-	}
+	out.Latency = n.Latency()
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	out.SlowOpsTotal = n.slows
