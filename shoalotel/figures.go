@@ -56,6 +56,14 @@ func ofCache[N number](read func(*stats.Cache) N) func(*stats.Node, emit) {
 	return eachCache(func(c *stats.Cache, emit emit) { emit(float64(read(c))) })
 }
 
+func ofMessages[N number](read func(*stats.Messages) N) func(*stats.Node, emit) {
+	return func(n *stats.Node, emit emit) {
+		if n.Messages != nil {
+			emit(float64(read(n.Messages)))
+		}
+	}
+}
+
 func ofRedis[N number](read func(*stats.Redis) N) func(*stats.Node, emit) {
 	return func(n *stats.Node, emit emit) {
 		if n.Redis != nil {
@@ -81,6 +89,7 @@ var figures = []figure{
 	{"slot.owned", amount, "{slot}", "Slots that the node owns.", ofNode(func(n *stats.Node) int { return n.Slots.Owned })},
 	{"slot.short", amount, "{slot}", "Owned slots with fewer copies in sync than are due.", ofNode(func(n *stats.Node) int { return n.Slots.Short })},
 	{"slot.failovers", counter, "{slot}", "Slots taken over from a failed owner.", ofNode(func(n *stats.Node) uint64 { return n.Slots.Failovers })},
+	{"slot.lost", counter, "{slot}", "Slots started empty, as no copy was in reach.", ofNode(func(n *stats.Node) uint64 { return n.Slots.Lost })},
 	{"replication.lag", gauge, "s", "Age of the oldest write that a replica has yet to acknowledge.", ofNode(func(n *stats.Node) float64 { return n.Replication.Lag.Seconds() })},
 	{"call.shed", counter, "{call}", "Calls refused with ErrOverloaded.", ofNode(func(n *stats.Node) uint64 { return n.Shed })},
 	{"network.io", counter, "By", "Traffic on links to other members.", func(n *stats.Node, emit emit) {
@@ -109,6 +118,8 @@ var figures = []figure{
 	{"cache.memory.usage", amount, "By", "Bytes charged against the budget.", ofCache(func(c *stats.Cache) int64 { return c.Bytes })},
 	{"cache.memory.limit", amount, "By", "The budget.", ofCache(func(c *stats.Cache) int64 { return c.MaxBytes })},
 
+	{"subscription.count", amount, "{subscription}", "Subscriptions and watchers on the node.", ofMessages(func(m *stats.Messages) int { return m.Subscriptions })},
+	{"subscription.gaps", counter, "{gap}", "Gaps given to them.", ofMessages(func(m *stats.Messages) uint64 { return m.Gaps })},
 	{"redis.connection.count", amount, "{connection}", "Open connections of Redis clients.", ofRedis(func(r *stats.Redis) int { return r.Clients })},
 	{"redis.connection.refused", counter, "{connection}", "Connections of Redis clients that were turned away.", ofRedis(func(r *stats.Redis) uint64 { return r.Refused })},
 	{"redis.commands", counter, "{command}", "Commands received from Redis clients.", ofRedis(func(r *stats.Redis) uint64 { return r.Commands })},

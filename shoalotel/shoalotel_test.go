@@ -334,7 +334,9 @@ func TestACallOutsideATraceBeginsOneOnlyOnRequest(t *testing.T) {
 func TestMetricsCountEveryCallAndAreDocumented(t *testing.T) {
 	docs := string(must(os.ReadFile("../docs/opentelemetry.md")))
 	inWorld(t, 1, func(t *testing.T, w *world) {
-		addon.Engine(w.Node(0)).AddStats(func(s *stats.Node) { s.Redis, s.Disk, s.Regions = &stats.Redis{}, &stats.Disk{}, []stats.Region{{}} })
+		addon.Engine(w.Node(0)).AddStats(func(s *stats.Node) {
+			s.Redis, s.Disk, s.Messages, s.Regions = &stats.Redis{}, &stats.Disk{}, &stats.Messages{}, []stats.Region{{}}
+		})
 		for range 3 {
 			must(w.users(0).GetOrLoad(t.Context(), "k", func(context.Context) (string, error) { return "v", nil }))
 		}

@@ -28,13 +28,14 @@ type collector struct {
 
 	node     []metric[stats.Node]
 	disk     []metric[stats.Disk]
+	messages []metric[stats.Messages]
 	redis    []metric[stats.Redis]
 	region   []metric[stats.Region]
 	executor []metric[stats.Executor]
 	cache    []metric[stats.Cache]
 
-	info, drained, latency    *prometheus.Desc
-	cacheInfo, hits, loadTime *prometheus.Desc
+	info, build, drained, latency *prometheus.Desc
+	cacheInfo, hits, loadTime     *prometheus.Desc
 
 	descs []*prometheus.Desc // all of the above
 }
@@ -56,11 +57,13 @@ func newCollector(read func() stats.Node) *collector {
 	}
 	c.node = bind(describe, nodeFigures)
 	c.disk = bind(describe, diskFigures)
+	c.messages = bind(describe, messageFigures)
 	c.redis = bind(describe, redisFigures)
 	c.region = bind(describe, regionFigures, "peer_region")
 	c.executor = bind(describe, executorFigures, "shard")
 	c.cache = bind(describe, cacheFigures, "cache")
 	c.info = describe("member_info", "Always 1. The labels describe the node.", "addr", "zone")
+	c.build = describe("build_info", "Always 1. The label is the version of shoal.", "release")
 	c.drained = describe("member_drained", "Always 1, for each member that is drained because it is slow.", "drained")
 	c.latency = describe("operation_duration_seconds", "Time taken by calls that left the local fast path.", "op")
 	c.cacheInfo = describe("cache_info", "Always 1. The labels describe the cache.", "cache", "policy")
@@ -88,12 +91,16 @@ func (c *collector) Describe(ch chan<- *prometheus.Desc) {
 func (c *collector) Collect(ch chan<- prometheus.Metric) {
 	s := c.read()
 	ch <- value(c.info, gauge, 1, label(s.Addr), label(s.Zone))
+	ch <- value(c.build, gauge, 1, label(s.Release))
 	collect(ch, c.node, &s)
 	for _, name := range slices.Compact(slices.Clone(s.Drained)) { // two members may have one name
 		ch <- value(c.drained, gauge, 1, label(name))
 	}
 	if s.Disk != nil {
 		collect(ch, c.disk, s.Disk)
+	}
+	if s.Messages != nil {
+		collect(ch, c.messages, s.Messages)
 	}
 	if s.Redis != nil {
 		collect(ch, c.redis, s.Redis)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"reflect"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -28,11 +29,13 @@ func sample() stats.Node {
 		Latency: map[string]stats.Histogram{"get": {Buckets: make([]stats.Bucket, 1)}},
 		Relayed: map[string]string{"b": "c"},
 		Drained: []string{"d", "d"}, Differences: make([]stats.Difference, 1),
+		Messages: &stats.Messages{}, Outdated: []string{"e"}, Rejections: make([]stats.Rejection, 1),
 		Redis: &stats.Redis{}, Regions: []stats.Region{{Name: "eu"}},
 		SlowOps: []stats.SlowOp{{Key: secretKey}},
 		Caches: []stats.Cache{{
 			Name: "users", LoadTime: stats.Histogram{Buckets: make([]stats.Bucket, 1)},
 			HotKeys: []stats.HotKey{{Key: secretKey}}, BigKeys: []stats.BigKey{{Key: secretKey}},
+			Collections: []stats.Collection{{Key: secretKey}},
 		}},
 	}
 }
@@ -72,6 +75,8 @@ func scrape(t *testing.T, collectors ...prometheus.Collector) map[string]float64
 	return series
 }
 
+var notFigures = regexp.MustCompile(`\.(Slots\.Map|SlowOps|Events|WarmKeys|Truncated|Digest|Collections\.Waiters)$`)
+
 // eachFigure sets each figure under v in turn, and calls check with the value that
 // Prometheus should then see. publish makes a change to v visible in the whole.
 func eachFigure(t *testing.T, path string, v reflect.Value, publish func(), check func(path string, want float64)) {
@@ -83,7 +88,7 @@ func eachFigure(t *testing.T, path string, v reflect.Value, publish func(), chec
 		publish()
 	}
 	switch {
-	case path == ".Slots.Map" || path == ".SlowOps" || strings.HasSuffix(path, ".Truncated") || v.Kind() == reflect.String:
+	case notFigures.MatchString(path) || v.Kind() == reflect.String:
 		// Records and text, not figures.
 	case v.Type() == reflect.TypeFor[time.Time]():
 		try(time.Unix(7, 0), 7)

@@ -34,6 +34,14 @@ var nodeFigures = []figure[stats.Node]{
 		func(n *stats.Node) float64 { return flag(n.Coordinator) }},
 	{"members", gauge, "Live members that the node knows of, itself included.",
 		func(n *stats.Node) float64 { return float64(n.Members) }},
+	{"copies", gauge, "Copies that each slot should have, given enough members.",
+		func(n *stats.Node) float64 { return float64(n.Copies) }},
+	{"members_lost_total", counter, "Members that went with no goodbye.",
+		func(n *stats.Node) float64 { return float64(n.MembersLost) }},
+	{"members_outdated", gauge, "Members whose release speaks only an earlier protocol.",
+		func(n *stats.Node) float64 { return float64(len(n.Outdated)) }},
+	{"seeds_rejecting", gauge, "Seeds that refuse the node for its secret or its cluster's name.",
+		func(n *stats.Node) float64 { return float64(len(n.Rejections)) }},
 	{"members_relayed", gauge, "Members that the node is cut off from, and reaches through another.",
 		func(n *stats.Node) float64 { return float64(len(n.Relayed)) }},
 	{"members_drained", gauge, "Members whose slots have been taken away because they are slow.",
@@ -54,6 +62,8 @@ var nodeFigures = []figure[stats.Node]{
 		func(n *stats.Node) float64 { return float64(n.Slots.Failovers) }},
 	{"slot_merges_total", counter, "Slots merged with a copy from across a partition.",
 		func(n *stats.Node) float64 { return float64(n.Slots.Merges) }},
+	{"slots_lost_total", counter, "Slots started empty, as no copy was in reach.",
+		func(n *stats.Node) float64 { return float64(n.Slots.Lost) }},
 	{"replication_lag_seconds", gauge, "Age of the oldest write that a replica has yet to acknowledge.",
 		func(n *stats.Node) float64 { return n.Replication.Lag.Seconds() }},
 	{"replication_backlog_bytes", gauge, "Log kept in memory for replicas to catch up from.",
@@ -98,6 +108,15 @@ var diskFigures = []figure[stats.Disk]{
 		func(d *stats.Disk) float64 { return flag(d.Failing) }},
 	{"disk_damaged", gauge, "1 if damaged files were set aside at start.",
 		func(d *stats.Disk) float64 { return flag(d.Damaged) }},
+}
+
+var messageFigures = []figure[stats.Messages]{
+	{"subscriptions", gauge, "Subscriptions and watchers on the node.",
+		func(m *stats.Messages) float64 { return float64(m.Subscriptions) }},
+	{"messages_published_total", counter, "Messages of the topics that the node owns.",
+		func(m *stats.Messages) float64 { return float64(m.Published) }},
+	{"subscription_gaps_total", counter, "Gaps given to the node's subscribers in place of what they missed.",
+		func(m *stats.Messages) float64 { return float64(m.Gaps) }},
 }
 
 var redisFigures = []figure[stats.Redis]{
@@ -163,6 +182,10 @@ var cacheFigures = []figure[stats.Cache]{
 		func(c *stats.Cache) float64 { return first(c.HotKeys).Rate }},
 	{"cache_largest_key_bytes", gauge, "Size of the largest entry known.",
 		func(c *stats.Cache) float64 { return float64(first(c.BigKeys).Bytes) }},
+	{"cache_largest_collection_bytes", gauge, "Size of the largest collection known.",
+		func(c *stats.Cache) float64 { return float64(first(c.Collections).Bytes) }},
+	{"cache_waiters", gauge, "Calls that wait for an element of a collection.",
+		func(c *stats.Cache) float64 { return float64(c.Waiters) }},
 }
 
 func flag(set bool) float64 {

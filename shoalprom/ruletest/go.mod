@@ -1,0 +1,3 @@
+module github.com/shoalcache/shoal/shoalprom/ruletest
+
+go 1.26.0
