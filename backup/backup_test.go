@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -29,6 +30,8 @@ import (
 	"github.com/shoalcache/shoal/internal/test/rig"
 	"github.com/shoalcache/shoal/internal/testcluster"
 	"github.com/shoalcache/shoal/lock"
+	"github.com/shoalcache/shoal/region"
+	"github.com/shoalcache/shoal/shoaltest"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -330,6 +333,68 @@ func TestACacheThatIsTooSmallIsReported(t *testing.T) {
 		require.ErrorIs(t, err, shoal.ErrTooLarge)
 		require.ErrorContains(t, err, `key "0" of cache "narrow"`)
 		require.Contains(t, keysOf(t, take(t, c.Node(1))), "narrow/1")
+	})
+}
+
+func TestKeysInNoOrderAreLoadedWithTheLastRecordOfEachWinning(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := rig.New(t, 2, testcluster.Options{}).Node(0)
+		l, want := must(archive.NewLoader(t.Context(), addon.Engine(n))), map[string]string{}
+		for _, name := range []string{"a", "b"} {
+			require.NoError(t, l.Add(&archive.Record{Cache: name, Settings: &proto.Settings{Name: name, MaxBytes: 1 << 26}}))
+		}
+		for i := range 1200 {
+			r := archive.Record{Cache: "ab"[i%2 : i%2+1], Key: strconv.Itoa(i % 501), Kind: kind.Plain, Value: padded(i)}
+			if want[r.Cache+r.Key] = r.Value; i == 7 {
+				require.NoError(t, l.Flush())
+			}
+			require.NoError(t, l.Add(&r))
+		}
+		require.EqualValues(t, 1200, must(l.Close()).Stored)
+		got := map[string]string{}
+		require.NoError(t, archive.Walk(t.Context(), addon.Engine(n), must(addon.Engine(n).Caches(t.Context())), func(r *archive.Record) error {
+			if r.EndsKey() {
+				got[r.Cache+r.Key] = strings.Clone(r.Value)
+			}
+			return nil
+		}))
+		require.Equal(t, want, got)
+	})
+}
+
+func TestARestoreReachesAMirroredRegionAndNamesWhatCannot(t *testing.T) {
+	rig.Bulky(t)
+	synctest.Test(t, func(t *testing.T) {
+		ctx, from := t.Context(), rig.New(t, 1, testcluster.Options{}).Node(0)
+		sets := func(n *shoal.Node) *collection.Keyspace[collection.Set] {
+			return must(collection.NewSets(n, "sets", shoal.CacheConfig{}))
+		}
+		want, space := map[string][]string{"small": {"a"}}, sets(from)
+		for i := range 700 {
+			want["large"] = append(want["large"], padded(1000+i))
+		}
+		for key, members := range want {
+			must(space.At(key).Add(ctx, members...))
+		}
+		must(lists(from).At("queue").PushBack(ctx, "a"))
+
+		regions := shoaltest.NewRegions(t, map[string]int{"east": 1, "west": 1}, map[string]region.Mode{"sets": region.Mirror, "lists": region.Mirror})
+		east, west := regions.Cluster("east").Node(0), regions.Cluster("west").Node(0)
+		spaces := []*collection.Keyspace[collection.Set]{sets(east), sets(west)}
+		require.ErrorContains(t, backup.Restore(ctx, east, bytes.NewReader(take(t, from))), `1 of the keys could not be stored: key "queue"`)
+		regions.WaitCaughtUp()
+		for i, space := range spaces {
+			for key, members := range want {
+				got := slices.Sorted(slices.Values(must(space.At(key).Members(ctx))))
+				require.True(t, slices.Equal(members, got), "region %d has %d members of %s", i, len(got), key)
+			}
+		}
+		require.NoError(t, archive.Walk(ctx, addon.Engine(west), must(addon.Engine(west).Caches(ctx)), func(r *archive.Record) error {
+			for member := range r.Items {
+				require.Empty(t, member.Value, "a backup has no region's stamps")
+			}
+			return nil
+		}))
 	})
 }
 

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/shoalcache/shoal/internal/proto"
+	"github.com/shoalcache/shoal/internal/slot"
 )
 
 // Cluster is a running cluster, as one of its nodes reaches it, or a client of one.
@@ -35,8 +36,8 @@ type Cache struct {
 type Loaded struct {
 	Stored  int64 `msgpack:"Stored"`  // or removed, if that is what their records said
 	Expired int64 `msgpack:"Expired"` // their deadlines had passed, so their keys were left alone
-	// Dropped were over their cache's whole budget, or were large collections that were
-	// evicted or written to while they were being loaded.
+	// Dropped were over their cache's whole budget, could not be mirrored, or were large
+	// collections that were evicted or written to while they were being loaded.
 	Dropped int64    `msgpack:"Dropped"`
 	Reasons []string `msgpack:"Reasons"` // for the first few of those
 	// Oversized says that a key, or the part of it that had come, was over its cache's budget.
@@ -88,8 +89,8 @@ func Walk(ctx context.Context, from Cluster, caches []Cache, visit func(*Record)
 	return nil
 }
 
-// Loader stores a stream of records in a cluster. It fills one block while the one
-// before is being loaded.
+// Loader stores a stream of records in a cluster. It fills blocks while one is being
+// loaded. The records of one slot stay in order, and follow the settings that came before them.
 type Loader struct {
 	ctx     context.Context
 	to      Cluster
@@ -98,35 +99,41 @@ type Loader struct {
 	touched map[string]bool
 	last    string // a name in touched
 
-	filling, sent Block
-	pending       chan error // nil if no block is being loaded
-	loaded        Loaded     // that load's, while there is one
-	err           error
+	filling []Block // each for its share of the ranges
+	sent    Block
+	pending chan error // nil if no block is being loaded
+	loaded  Loaded     // that load's, while there is one
+	err     error
 }
 
-// NewLoader starts a stream. Close must follow.
-func NewLoader(ctx context.Context, to Cluster) (*Loader, error) {
+// NewLoader starts a stream whose keys come in no order. Close must follow. It holds up
+// to 32 blocks, as an owner stores keys much faster if they are of few ranges.
+func NewLoader(ctx context.Context, to Cluster) (*Loader, error) { return newLoader(ctx, to, 32) }
+
+func newLoader(ctx context.Context, to Cluster, blocks int) (*Loader, error) {
 	before, err := to.Caches(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return &Loader{ctx: ctx, to: to, id: rand.Uint64(), before: before, touched: map[string]bool{}}, nil
+	return &Loader{ctx: ctx, to: to, id: rand.Uint64(), before: before, touched: map[string]bool{}, filling: make([]Block, blocks)}, nil
 }
 
 // Add copies a record into the stream. If it fails [Record.Check] the stream may go on.
 func (l *Loader) Add(r *Record) error {
-	if err := r.Check(); err != nil {
-		return err
+	if err := r.Check(); err != nil || l.err != nil {
+		return cmp.Or(l.err, err)
 	}
 	if r.Cache != l.last {
 		l.last = strings.Clone(r.Cache)
 		l.touched[l.last] = true
 	}
-	if !l.filling.Fits(r) {
-		l.send()
+	b := &l.filling[int(slot.RangeOf(r.Key))%len(l.filling)]
+	if !b.Fits(r) {
+		l.send(b)
 	}
-	if l.err == nil {
-		l.filling.Append(r)
+	// Other blocks need the settings, and an unfinished collection does not wait long for its end.
+	if b.Append(r); r.Settings != nil || r.Part > 0 || len(b.Bytes) >= BlockSize {
+		l.send(b)
 	}
 	return l.err
 }
@@ -137,13 +144,13 @@ func (l *Loader) wait() {
 	}
 }
 
-func (l *Loader) send() {
-	if l.wait(); l.err != nil || len(l.filling.Bytes) == 0 {
+func (l *Loader) send(b *Block) {
+	if l.wait(); l.err != nil || len(b.Bytes) == 0 {
 		return
 	}
 	done := make(chan error, 1)
-	l.filling, l.sent, l.pending = l.sent, l.filling, done
-	l.filling.Reset()
+	*b, l.sent, l.pending = l.sent, *b, done
+	b.Reset()
 	go func() {
 		loaded, err := l.to.Load(l.ctx, l.id, l.sent.Bytes)
 		l.loaded.Add(loaded)
@@ -153,7 +160,16 @@ func (l *Loader) send() {
 
 // Flush returns once all that has been added is stored.
 func (l *Loader) Flush() error {
-	l.send()
+	first := &l.filling[0]
+	for i := 1; i < len(l.filling); i++ {
+		b := &l.filling[i]
+		if len(first.Bytes)+len(b.Bytes) > BlockSize {
+			l.send(first)
+		}
+		first.Bytes, first.cache = append(first.Bytes, b.Bytes...), "" // a block names its first cache
+		b.Reset()
+	}
+	l.send(first)
 	l.wait()
 	return l.err
 }
@@ -182,7 +198,7 @@ func (l *Loader) Close() (Loaded, error) {
 
 // Restore loads a file into a cluster, and shows each record to seen on its way.
 func Restore(ctx context.Context, to Cluster, file *Reader, seen func(*Record)) (Loaded, error) {
-	l, err := NewLoader(ctx, to)
+	l, err := newLoader(ctx, to, 1) // a backup comes a range at a time
 	if err != nil {
 		return Loaded{}, err
 	}

@@ -180,7 +180,7 @@ type Block struct {
 
 // Reset empties the block, and keeps its memory unless a huge record has stretched it.
 func (b *Block) Reset() {
-	if b.Bytes, b.cache = b.Bytes[:0], ""; cap(b.Bytes) > 4*BlockSize {
+	if b.Bytes, b.cache = b.Bytes[:0], ""; cap(b.Bytes) > 2*BlockSize {
 		b.Bytes = nil
 	}
 }

@@ -252,6 +252,10 @@ func tally(block []byte, statuses []proto.Status) (loaded archive.Loaded, err er
 		switch st := statuses[i]; {
 		case st == proto.TooLarge:
 			loaded.Oversized, reason = true, "is over the cache's whole budget"
+		case st == proto.TooManyMembers:
+			loaded.Oversized, reason = true, "is a set of more than a mirrored cache takes at once, which is about 8 MiB"
+		case st == proto.NotMirrored:
+			reason = "is of a kind that region.Mirror cannot merge"
 		case st == proto.Refused:
 			reason = "outgrew the cache's budget, or was evicted or written to, while it was being loaded"
 		case st != proto.OK && st != proto.Miss && st != proto.Retry && err == nil:

@@ -6,6 +6,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/archive"
 	"github.com/shoalcache/shoal/internal/clock"
+	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/store"
 )
@@ -157,6 +158,9 @@ func (d *dump) add(en *store.Entry, w *walk, now clock.Time, wallShift int64) bo
 		next := w.item
 		d.chunk = d.chunk[:0]
 		for it := range root.Ascend(w.item, root.Len()) {
+			if rec.Kind == kind.Set {
+				it.Value = "" // a mirrored member's stamps mean nothing to another cluster
+			}
 			if len(d.chunk) > 0 && len(d.chunk)+len(it.Key)+len(it.Value) > archive.BlockSize {
 				break
 			}
