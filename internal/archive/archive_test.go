@@ -137,3 +137,31 @@ func FuzzBlock(f *testing.F) {
 		}
 	})
 }
+
+// Hardly any change to a file gets past its checksums, so the input is also read as the
+// frames of a file whose checksums are right.
+func FuzzFile(f *testing.F) {
+	var b Block
+	for _, r := range samples() {
+		b.Append(&r)
+	}
+	f.Add(fileOf(f, samples()), uint16(0))
+	f.Add(b.Bytes, uint16(len(b.Bytes)))
+	f.Fuzz(func(t *testing.T, data []byte, frame uint16) {
+		var framed bytes.Buffer
+		w := NewWriter(&framed, time.UnixMilli(1))
+		for body := range slices.Chunk(data, int(frame)+1) {
+			w.frame(body)
+		}
+		require.NoError(t, w.Close())
+		for _, file := range [][]byte{data, framed.Bytes()} {
+			records, err := readAll(file)
+			if err != nil {
+				require.Regexp(t, `at byte \d+|not a shoal backup|is of version`, err.Error())
+			}
+			again, err := readAll(fileOf(t, records))
+			require.NoError(t, err)
+			require.Equal(t, records, again)
+		}
+	})
+}
