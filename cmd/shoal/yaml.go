@@ -15,6 +15,10 @@ import (
 // type: so a password of digits keeps its zeroes, and "no" is not made false. No error
 // repeats a value.
 func parseYAML(data []byte) (map[string]any, error) {
+	// What is pasted from a page may have spaces that do not break, and that YAML takes for letters.
+	data = regexp.MustCompile(`(?m)^[ \x{a0}]*(-|[\w.-]+:)?[ \x{a0}]*`).ReplaceAllFunc(data, func(start []byte) []byte {
+		return bytes.ReplaceAll(start, []byte("\u00a0"), []byte(" "))
+	})
 	var values map[string]any
 	for in := yaml.NewDecoder(bytes.NewReader(data)); ; {
 		var document yaml.Node
@@ -48,6 +52,8 @@ func explainYAML(err error, data []byte) error {
 		return errors.New("a value starts with * or &, which YAML takes for a reference; put it in quotes")
 	case strings.Contains(text, "UTF-"), strings.Contains(text, "control characters"):
 		return errors.New("it is not text in UTF-8; save it as that")
+	case bytes.Contains(data, []byte("```")):
+		return errors.New("it has the ``` that Markdown puts around code; remove those lines")
 	case tabbed != nil:
 		return fmt.Errorf("line %d is indented with a tab, which YAML forbids; use spaces", 1+bytes.Count(data[:tabbed[0]], []byte("\n")))
 	}
