@@ -239,11 +239,16 @@ func (e *encoder) list(r tree.Root) {
 	e.count(len(n.counts))
 	from := 0
 	for _, count := range n.counts {
-		for it := range r.Ascend(from, from+count) {
-			e.pack.text(it.Value)
+		if first := r.At(from).Value; disputed(longHead + len(first)) { // so long an element is alone
+			e.count(nodePlain)
+			e.text(first)
+		} else {
+			for it := range r.Ascend(from, from+count) {
+				e.pack.text(it.Value)
+			}
+			e.count(nodePacked)
+			e.text(e.pack.finish())
 		}
-		e.count(nodePacked)
-		e.text(e.pack.finish())
 		from += count
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math"
 	"math/bits"
+	"strings"
 )
 
 // Redis packs a small collection into one string, in one of four ways.
@@ -19,6 +20,7 @@ const (
 const (
 	packedEnd    = 0xff
 	uncounted    = math.MaxUint16 // stands for any count from there on
+	longHead     = 5              // before a listpack's element of 4 KiB or more
 	listpackHead = 6              // its size in 4 bytes, and its count in 2
 )
 
@@ -74,7 +76,11 @@ func (u *unpacker) text() string {
 	case listpack:
 		before := len(u.rest)
 		s := u.listpackElement()
-		u.take(uint64(backLen(before - len(u.rest))))
+		n := before - len(u.rest)
+		if disputed(n) && strings.HasPrefix(u.rest, "\x00") {
+			u.take(1)
+		}
+		u.take(uint64(backLen(n)))
 		return s
 	case ziplist:
 		return u.ziplistElement()
@@ -112,14 +118,12 @@ func (u *unpacker) listpackElement() string {
 	panic(damage("a listpack has an element of no known form"))
 }
 
-// backLen returns the width of the length that follows an element of n bytes. Redis
-// widens it one short of where it must, at all but the first step.
-func backLen(n int) int {
-	if n <= 127 {
-		return 1
-	}
-	return (bits.Len(uint(n+1)) + 6) / 7
-}
+// backLen returns the width of the length that follows an element of n bytes.
+func backLen(n int) int { return (bits.Len(uint(n)) + 6) / 7 }
+
+// disputed reports whether Redis 7.0 puts a zero before the length that follows an
+// element of n bytes. Redis 8.8 and Valkey 9.1 do not, and neither reads the other's form.
+func disputed(n int) bool { return n == 1<<14-1 || n == 1<<21-1 }
 
 func (u *unpacker) ziplistElement() string {
 	if u.byte() == 254 { // the length of the element before
@@ -160,6 +164,8 @@ func (u *unpacker) zipmapElement() string {
 type packer struct {
 	b     []byte
 	count int
+	// disputed is set once an element has been written in a form that is only Redis 7.0's.
+	disputed bool
 }
 
 func (p *packer) text(s string) {
@@ -211,6 +217,9 @@ func (p *packer) begin() int {
 // end appends the element's length, to be read backwards.
 func (p *packer) end(start int) {
 	n, mark := len(p.b)-start, byte(0)
+	if disputed(n) {
+		p.b, mark, p.disputed = append(p.b, 0), 128, true
+	}
 	for i := backLen(n) - 1; i >= 0; i-- {
 		p.b, mark = append(p.b, byte(n>>(7*i))&127|mark), 128
 	}

@@ -4,10 +4,15 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+	"strings"
 )
 
 // Writer writes a snapshot that Redis 7.0 and later, and Valkey, load.
 type Writer struct {
+	// Disputed has the first few streams with a field or a value of 16,378 or 2,097,146
+	// bytes. They are as Redis 7.0 would write them, which the latest releases misread.
+	Disputed []string
+
 	e   encoder
 	db  int
 	err error
@@ -46,7 +51,10 @@ func (w *Writer) write(entry *Entry) {
 	valueType := typeOf(entry.Value)
 	e.byte(valueType)
 	e.text(entry.Key)
-	e.value(valueType, entry.Value)
+	if e.value(valueType, entry.Value); e.pack.disputed && len(w.Disputed) < 10 {
+		w.Disputed = append(w.Disputed, strings.Clone(entry.Key))
+	}
+	e.pack.disputed = false
 }
 
 // Close ends the snapshot. Redis refuses one that has not been ended.
