@@ -27,6 +27,8 @@ func commands() []command {
 		{"get", "CACHE KEY", "print a value as JSON, with its TTL, size and owner", runGet},
 		{"backup", "FILE", "write the whole cluster to a file", runBackup},
 		{"restore", "FILE", "check such a file, and load it into a running cluster", runRestore},
+		{"import", "FILE", "load Redis's RDB file, or with --follow keep up with a running Redis", runImport},
+		{"export", "FILE", "write the cluster as an RDB file, for Redis", runExport},
 	}
 }
 
