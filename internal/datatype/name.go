@@ -31,5 +31,5 @@ var opNames = [256]string{
 	GroupCreate: "GroupCreate", GroupSetID: "GroupSetID", GroupDestroy: "GroupDestroy", GroupList: "GroupList",
 	GroupAddConsumer: "GroupAddConsumer", GroupRemoveConsumer: "GroupRemoveConsumer", GroupConsumers: "GroupConsumers", GroupRead: "GroupRead",
 	GroupAck: "GroupAck", GroupSummary: "GroupSummary", GroupPending: "GroupPending", GroupClaim: "GroupClaim",
-	GroupAutoClaim: "GroupAutoClaim", StreamDetail: "StreamDetail", ListStore: "ListStore", KeyKind: "KeyKind", KeyScan: "KeyScan",
+	GroupAutoClaim: "GroupAutoClaim", Series: "Series", StreamDetail: "StreamDetail", ListStore: "ListStore", KeyKind: "KeyKind", KeyScan: "KeyScan",
 }

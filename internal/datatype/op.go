@@ -21,6 +21,9 @@ const (
 	// The kind: a hash, a set or a sorted set; a cursor, which is a number; count →
 	// [[a page, as the kind's own scan has it], cursor]. The first and last cursors are 0.
 	KeyScan Op = 201
+	// An op that [Op.Joins], and the arguments of each of its requests as text… → their
+	// replies…. It is one write, so if any of them fails none has an effect.
+	Series Op = 202
 )
 
 // Hashes. Numbers are stored as decimal text.
@@ -178,6 +181,7 @@ type operation struct {
 var operations = [256]operation{
 	KeyKind: {run: func(c *call) { c.out.int(int(c.keys[0].Kind)) }, keys: 1},
 	KeyScan: {run: keyScan, keys: 1},
+	Series:  {run: series, keys: 1, writes: true},
 
 	HashSet:         {run: hashSet, keys: 1, writes: true},
 	HashGet:         {run: hashGet, keys: 1},

@@ -17,7 +17,7 @@ func quick(op Op, args Reader) bool {
 		return false
 	}
 	switch op {
-	case KeyKind, HashSet, HashGet, HashRemove, HashLen, HashValueLen, HashIncr, HashIncrFloat,
+	case KeyKind, Series, HashSet, HashGet, HashRemove, HashLen, HashValueLen, HashIncr, HashIncrFloat,
 		ListPush, ListLen, ListGet, ListSet, ListInsertAt, ListCut, ListTrim, ListMove,
 		SetAdd, SetRemove, SetHas, SetLen, SetMove,
 		SortedAdd, SortedIncr, SortedRemove, SortedScore, SortedRank, SortedLen, SortedCount,

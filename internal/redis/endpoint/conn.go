@@ -103,7 +103,9 @@ func (s *Server) newConn(raw net.Conn) *conn {
 	}
 	c.ctx, c.cancel = context.WithCancel(s.ctx)
 	c.account.budget, c.Grow = &s.budget, c.growReply
-	c.out = outbox{conn: c.socket, direct: directWriter(c.socket), account: &c.account, written: &s.counts.written, fail: c.kill, progress: make(chan struct{}, 1)}
+	read, direct := directly(c.socket)
+	c.in.read = read
+	c.out = outbox{conn: c.socket, direct: direct, account: &c.account, written: &s.counts.written, fail: c.kill, progress: make(chan struct{}, 1)}
 	c.in.Limits = resp.Limits{Args: maxArgs, Bulk: s.cfg.MaxRequestBytes, Bytes: s.cfg.MaxRequestBytes}
 	c.lastActive.Store(int64(c.opened))
 	c.db, c.queued, c.redirect = firstDatabase, -1, -1
@@ -195,7 +197,7 @@ func (c *conn) answer() error {
 		} else if n == 0 {
 			break
 		}
-		if in.start += n; len(args) > 0 {
+		if in.start += n; len(args) > 0 && !c.executeSeries(args, in.start-n) {
 			c.execute(args)
 		}
 		if c.B = c.out.takeHeld(c.B); len(c.B) > allowance/2 {

@@ -4,4 +4,6 @@ package endpoint
 
 import "net"
 
-func directWriter(net.Conn) func([]byte) int { return nil }
+func directly(conn net.Conn) (read func([]byte) (int, error), write func([]byte) int) {
+	return conn.Read, nil
+}

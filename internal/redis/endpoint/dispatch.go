@@ -24,6 +24,7 @@ type entry struct {
 	immediate         bool // MULTI does not queue it
 	whileLoading      bool
 	mayBlock, flushes bool
+	joins             bool // see [conn.executeSeries]
 
 	calls, failed, rejected, nanos atomic.Int64
 }
@@ -67,6 +68,7 @@ func (e *entry) classify() {
 	e.forSubscribers = among("subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe ping quit reset")
 	e.immediate = among("multi exec discard watch quit reset")
 	e.mayBlock, e.flushes = e.Has(command.Blocking) || among("wait"), among("flushdb flushall")
+	e.joins = among("hset lpush rpush sadd zadd")
 	e.whileLoading = e.Group == "connection" && !among("ping client|tracking") || among("info time") || strings.HasPrefix(e.Name, "command")
 	e.forReaders = !e.Has(command.Write|command.Admin) && !among("publish spublish script|flush script|kill function|kill") ||
 		among("config|get slowlog|len lastsave role")
@@ -87,7 +89,8 @@ func (c *conn) execute(args []string) {
 	case c.queued >= 0 && !e.immediate:
 		c.enqueue(e, args)
 	default:
-		c.run(e, args)
+		c.invoke(e, args)
+		c.book(e, args)
 	}
 	if caching && c.queued < 0 && (e == nil || !strings.HasPrefix(e.Name, "client|")) {
 		c.track.caching = false
@@ -152,9 +155,8 @@ func (c *conn) reject(e *entry, args []string, why command.Error) {
 	c.s.counts.countError(c.B[c.replyAt:])
 }
 
-// run runs a command that has been admitted, and keeps the books.
-func (c *conn) run(e *entry, args []string) {
-	c.invoke(e, args)
+// book counts a command that has just ended.
+func (c *conn) book(e *entry, args []string) {
 	now := c.s.uptime()
 	took := now - c.now
 	c.now = now

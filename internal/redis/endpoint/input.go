@@ -13,9 +13,11 @@ const (
 // input is what a client has sent, of which buf[start:end] has yet to be parsed.
 type input struct {
 	resp.Parser
+	read       func([]byte) (int, error)
 	buf        []byte
 	start, end int
 	charged    int
+	singly     int // so many requests are to run one by one, as their series failed
 }
 
 // fill reads more of the client's input. If pinned is set a command is running, whose
@@ -55,7 +57,7 @@ func (c *conn) fill(pinned bool) error {
 		}
 		in.start, in.end = 0, copy(in.buf, old)
 	}
-	n, err := c.socket.Read(in.buf[in.end:])
+	n, err := in.read(in.buf[in.end:])
 	if in.end += n; n > 0 {
 		c.tally.read += n
 		return nil

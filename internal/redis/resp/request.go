@@ -123,6 +123,13 @@ func (p *Parser) Next(b []byte) (args []string, n int, err error) {
 	return p.args, p.at, nil
 }
 
+// Through returns how many bytes of the last request, which was not inline, reach to the
+// end of argument i.
+func (p *Parser) Through(i int) int { return int(p.spans[i].end) }
+
+// Restart forgets the request that is incomplete, so that the next call may get any bytes.
+func (p *Parser) Restart() { p.left = 0 }
+
 // header reads a mark and a number. end is zero if the line is incomplete.
 func header(b []byte) (n int64, end int, ok bool) {
 	if len(b) >= 4 && b[1]-'0' <= 9 && b[2] == '\r' && b[0] != '\r' {

@@ -31,6 +31,8 @@ type Session struct {
 	router *Router
 	call   command.Call
 	direct direct
+	series series
+	key    [1]string // of the series
 
 	watches      []proto.Unchanged
 	watchedBytes int
