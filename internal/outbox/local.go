@@ -92,6 +92,8 @@ func (o *Outbox) Amend(d *proto.Proposal, now clock.Time) (proto.Outcome, proto.
 		}
 	case d.New != nil && d.New.IsTree() && d.New.Kind() != kind.Set:
 		return out, proto.NotMirrored
+	case d.Intent == proto.Collected && d.New != nil && d.New.Attrs().Absent:
+		return o.amendChunk(d, now), proto.OK
 	case !mirrored(d.New) && (d.New != nil || d.Intent == proto.Loaded):
 		out.Memo = o.removed(d.Old, now).text()
 	case d.Plain && d.New != nil:
@@ -191,10 +193,13 @@ func (o *Outbox) amendSet(d *proto.Proposal, now clock.Time) (proto.Outcome, pro
 	var before, after tree.Root
 	var m memo
 	builds := mirrored(d.Old) && d.Old.Kind() == kind.Set && (d.Patches != nil || d.Old.Fresh(now))
-	if builds {
+	if builds || d.Patches != nil && d.Old.Attrs().Absent { // a restore's earlier chunks have their dots
 		before = d.Old.Root()
 	} else {
-		d.Patches, m = nil, m.queue(aWholeSet, "", 0)
+		d.Patches = nil
+	}
+	if !builds {
+		m = m.queue(aWholeSet, "", 0)
 	}
 	if d.New != nil {
 		after = d.New.Root()
@@ -223,6 +228,25 @@ func (o *Outbox) amendSet(d *proto.Proposal, now clock.Time) (proto.Outcome, pro
 	}
 	root, patch := editor.Commit()
 	return proto.Outcome{Entry: remake(d.New, root, &origin, d.Boxed), Patch: patch, Memo: m.queue(aKey, "", 0).text()}, proto.OK
+}
+
+// amendChunk gives dots to the members that a restore adds to a set which is not yet whole,
+// so that its last chunk has no more to log than the others. The first deletes the key everywhere.
+func (o *Outbox) amendChunk(d *proto.Proposal, now clock.Time) proto.Outcome {
+	var before tree.Root
+	var m memo
+	s, editor := o.stamp(now), d.New.Root().Edit()
+	if d.Patches == nil {
+		m, s = m.buryKey(s, 0).queue(aKey, "", 0), s.Next().Next() // past the base that the set will get
+	} else {
+		before = d.Old.Root()
+	}
+	dot := string(mirror.DotOf(s))
+	for _, member := range touched(before, d.New.Root(), d.Patches) {
+		editor.Put(member, dot)
+	}
+	root, patch := editor.Commit()
+	return proto.Outcome{Entry: remake(d.New, root, new(mirror.Written(s)), d.Boxed), Patch: patch, Memo: m.text()}
 }
 
 // touched returns at least the members in which two trees differ.

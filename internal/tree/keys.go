@@ -1,7 +1,7 @@
 package tree
 
-// Keys appends the keys that p puts or deletes. It reports false if p also changes
-// items by index, or empties the tree.
+// Keys appends the keys that p puts, inserts or deletes. It reports false if p also removes
+// or replaces items by index, or empties the tree.
 func (p Patch) Keys(keys []string) (_ []string, ok bool) {
 	for in := (patchReader{rest: string(p)}); in.rest != ""; {
 		step := in.rest[0]
@@ -10,6 +10,11 @@ func (p Patch) Keys(keys []string) (_ []string, ok bool) {
 			in.number(MaxLen)
 		case stepPut:
 			keys = append(keys, in.item().Key)
+		case stepInsert:
+			in.number(MaxLen)
+			for count := in.number(MaxLen); count > 0 && !in.bad; count-- {
+				keys = append(keys, in.item().Key)
+			}
 		case stepDelete:
 			keys = append(keys, in.string(MaxItem))
 		default:
