@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -40,7 +41,7 @@ type plan struct {
 	nodes  map[string]int // by default one in eu and one in us
 	cache  shoal.CacheConfig
 	buffer int64
-	skew   map[string]time.Duration
+	skew   map[string]time.Duration // of each region's first node; the later ones have less
 	config func(name string, i int, cfg *shoal.Config)
 	// bridge may change a node's settings, or return false to leave it without a bridge.
 	bridge func(name string, i int, cfg *region.Config) bool
@@ -52,7 +53,7 @@ type world struct {
 	t     *testing.T
 	plan  plan
 	log   rig.Logbook
-	sites map[*shoal.Node]*site
+	sites sync.Map // of each node
 }
 
 // site is one node's caches.
@@ -71,11 +72,11 @@ func run(t *testing.T, p plan, test func(t *testing.T, w *world)) {
 		if p.nodes == nil {
 			p.nodes = map[string]int{eu: 1, us: 1}
 		}
-		w, names := &world{t: t, plan: p, sites: map[*shoal.Node]*site{}}, slices.Sorted(maps.Keys(p.nodes))
+		w, names := &world{t: t, plan: p}, slices.Sorted(maps.Keys(p.nodes))
 		w.Regions = testcluster.NewRegions(names, func(name string) testcluster.Options {
 			return testcluster.Options{
 				Config: func(i int, cfg *shoal.Config) {
-					w.Cluster(name).SetSkew(i, p.skew[name])
+					w.Cluster(name).SetSkew(i, p.skew[name]/time.Duration(i+1))
 					if cfg.Logger = w.log.Warnings(); p.config != nil {
 						p.config(name, i, cfg)
 					}
@@ -118,7 +119,7 @@ func (w *world) setup(name string, i int, n *shoal.Node) {
 	s.sets, errs[4] = collection.NewSets(n, "sets", cache)
 	s.hashes, errs[5] = collection.NewHashes[string](n, "hashes", cache)
 	require.NoError(w.t, errors.Join(errs[:]...))
-	w.sites[n] = s
+	w.sites.Store(n, s)
 }
 
 func withBuffer(cfg region.Config, buffer int64) bridge.Config {
@@ -132,10 +133,15 @@ func withBuffer(cfg region.Config, buffer int64) bridge.Config {
 	return c
 }
 
-// in returns the first live node of a region.
-func (w *world) in(name string) *site { return w.sites[w.Cluster(name).Nodes()[0]] }
+func (w *world) site(n *shoal.Node) *site {
+	s, _ := w.sites.Load(n)
+	return s.(*site)
+}
 
-func (w *world) on(name string, i int) *site { return w.sites[w.Cluster(name).Node(i)] }
+// in returns the first live node of a region.
+func (w *world) in(name string) *site { return w.site(w.Cluster(name).Nodes()[0]) }
+
+func (w *world) on(name string, i int) *site { return w.site(w.Cluster(name).Node(i)) }
 
 func (w *world) catchUp() {
 	w.t.Helper()
@@ -170,7 +176,7 @@ func everywhere[V any](w *world, want V, read func(*site) V) {
 	w.t.Helper()
 	for name := range w.plan.nodes {
 		for _, n := range w.Cluster(name).Nodes() {
-			require.Equal(w.t, want, read(w.sites[n]), "on %s", n.Name())
+			require.Equal(w.t, want, read(w.site(n)), "on %s", n.Name())
 		}
 	}
 }

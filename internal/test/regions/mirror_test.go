@@ -338,3 +338,14 @@ func TestTheDeployThatBringsMirrorIn(t *testing.T) {
 		w.agreeOnCount("n", 3)
 	})
 }
+
+func TestOfTwoUpdatesAtOnceOnlyTheLaterIsKept(t *testing.T) {
+	run(t, plan{mode: region.Mirror}, func(t *testing.T, w *world) {
+		for _, name := range []string{us, eu} {
+			_, err := w.in(name).values.Update(t.Context(), "k", func(old string, _ bool) (string, error) { return old + name, nil })
+			w.in(name).done(err)
+		}
+		w.catchUp()
+		w.agree("k", eu)
+	})
+}
