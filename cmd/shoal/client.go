@@ -14,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/archive"
@@ -140,7 +141,7 @@ func explain(ctx context.Context, addr string, err error) error {
 		return fmt.Errorf("%s is a Redis server, and not a shoal endpoint; check --redis (%w)", addr, resp.ReplyError("ERR unknown command"))
 	case isReply:
 		return err
-	case errors.Is(err, io.EOF), errors.Is(err, resp.ErrMalformed), errors.Is(err, os.ErrDeadlineExceeded):
+	case errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, resp.ErrMalformed), errors.Is(err, os.ErrDeadlineExceeded):
 		return fmt.Errorf("%s did not answer as a Redis endpoint; check --redis, and whether it needs --tls (%w)", addr, err)
 	}
 	return fmt.Errorf("cannot reach the Redis endpoint at %s: %w", addr, err)

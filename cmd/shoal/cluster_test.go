@@ -193,6 +193,7 @@ func TestAnInterruptedBackupLeavesTheOlderFileAndNoOther(t *testing.T) {
 	files, err := os.ReadDir(filepath.Dir(path))
 	require.NoError(t, err)
 	require.Len(t, files, 1)
+	shell{}.run(t.Context(), "backup", "--redis", addr, "").failed(t, exitUsage, "name is empty")
 }
 
 func TestPasswordsAndTLSGuardTheEndpointAndTheDashboard(t *testing.T) {

@@ -7,6 +7,8 @@ import (
 	"io"
 	"slices"
 	"strings"
+
+	"github.com/shoalcache/shoal/internal/setting"
 )
 
 // console is what a command has of its process.
@@ -50,12 +52,16 @@ func (c *console) parse(about string, least, most int) (operands []string, _ err
 			c.help(about)
 			return nil, err
 		} else if err != nil {
-			return nil, usageError("%s; see shoal %s --help", strings.Replace(strings.Replace(err.Error(), "flag -", "flag --", 1), ": -", ": --", 1), c.command.name)
+			return nil, c.badFlag(err)
 		}
 		rest := c.flags.Args()
-		if taken := len(args) - len(rest); len(rest) == 0 || taken > 0 && args[taken-1] == "--" {
+		taken := len(args) - len(rest)
+		if len(rest) == 0 || taken > 0 && args[taken-1] == "--" {
 			operands = append(operands, rest...)
 			break
+		}
+		if taken > 0 && c.isSwitch(args[taken-1]) && slices.Contains([]string{"true", "false", "yes", "no"}, rest[0]) && len(operands) >= most {
+			return nil, usageError("%s takes no value after a space; write it alone, or as %[1]s=false", args[taken-1])
 		}
 		operands, args = append(operands, rest[0]), rest[1:]
 	}
@@ -67,6 +73,25 @@ func (c *console) parse(about string, least, most int) (operands []string, _ err
 		return nil, usageError("%s arguments; use %s", problem, c.usage())
 	}
 	return operands, nil
+}
+
+func (c *console) isSwitch(arg string) bool {
+	f := c.flags.Lookup(strings.TrimLeft(arg, "-"))
+	if f == nil {
+		return false
+	}
+	value, ok := f.Value.(interface{ IsBoolFlag() bool })
+	return ok && value.IsBoolFlag()
+}
+
+func (c *console) badFlag(err error) error {
+	text := strings.Replace(strings.Replace(err.Error(), "flag -", "flag --", 1), ": -", ": --", 1)
+	if name, unknown := strings.CutPrefix(text, "flag provided but not defined: --"); unknown {
+		if meant := setting.MeantFlag(c.flags, name); meant != "" {
+			return usageError("%s; did you mean --%s?", text, meant)
+		}
+	}
+	return usageError("%s; see shoal %s --help", text, c.command.name)
 }
 
 func (c *console) usage() string {

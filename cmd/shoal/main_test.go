@@ -102,6 +102,8 @@ func TestEveryCommandHasHelpAndRefusesWhatItDoesNotKnow(t *testing.T) {
 		shell{}.run(t.Context(), cmd.name, "--nonsense").failed(t, exitUsage, "not defined: --nonsense")
 		shell{}.run(t.Context(), cmd.name, "a", "b", "c").failed(t, exitUsage, "too many arguments")
 	}
+	shell{}.run(t.Context(), "serve", "--max-byte=1GiB").failed(t, exitUsage, "did you mean --max-bytes?")
+	shell{}.run(t.Context(), "serve", "--redirect", "false").failed(t, exitUsage, "--redirect=false")
 	shell{}.run(t.Context()).failed(t, exitUsage, "Usage:")
 	shell{}.run(t.Context(), "sreve").failed(t, exitUsage, `"sreve" is not a command`)
 }

@@ -13,7 +13,9 @@ import (
 // disk. Until then an older file of that name stays. "-" is stdout, and a device or a
 // pipe is written as it is. Any other w is an *os.File, in which fill may seek.
 func (c *console) writeFile(path string, fill func(w io.Writer) error) (err error) {
-	if path == "-" {
+	if path == "" {
+		return usageError("the file's name is empty; give one, or - for stdout")
+	} else if path == "-" {
 		if f, ok := c.stdout.(*os.File); ok && terminalColumns(f) > 0 {
 			return usageError("stdout is a terminal; redirect it, or name a file")
 		}

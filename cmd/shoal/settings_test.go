@@ -31,7 +31,7 @@ func TestASettingsFileIsReadHoweverItWasSaved(t *testing.T) {
 		wide = append(wide, byte(unit), byte(unit>>8))
 	}
 	for _, saved := range []string{
-		"\ufeff" + strings.ReplaceAll(plain, "\n", "\r\n"), string(wide), "---\n" + plain + "---\n", strings.TrimSpace(plain),
+		"\ufeff" + strings.ReplaceAll(plain, "\n", "\r\n"), string(wide), "---\n" + plain + "---\n", strings.TrimSpace(plain), strings.ReplaceAll(plain, " ", "\u00a0"),
 		strings.Replace(plain, "max-bytes: 1GiB", "MAX_BYTES: '1 GiB'  # each", 1), want + "password: x\n",
 	} {
 		require.Equal(t, want, succeed(t, "serve", "--check", "--config", fileWith(t, saved)), "%q", saved)
@@ -68,6 +68,7 @@ func TestBadSettingsNameTheirRemedyAndNoSecret(t *testing.T) {
 		"password: !hunter2":            "put it in quotes",
 		"password: “hunter2”":           "curly quotes",
 		"password: ${PASSWORD}":         "is not expanded",
+		"```yaml\nname: a\n```":         "Markdown",
 		"name: a\nname: b":              `line 2: "name" is set twice`,
 		"seeds:\n\t- a":                 "line 2 is indented with a tab",
 		"name: a\n---\nzone: b":         "second document",

@@ -32,6 +32,16 @@ func (t *Table) Flags(fs *flag.FlagSet, prefix string) error {
 	return nil
 }
 
+// MeantFlag returns the flag for which an unknown name looks like a slip, or "".
+func MeantFlag(fs *flag.FlagSet, given string) string {
+	var names, folded []string
+	fs.VisitAll(func(f *flag.Flag) { names, folded = append(names, f.Name), append(folded, fold(f.Name)) })
+	if i, near := nearest(fold(given), folded); near {
+		return names[i]
+	}
+	return ""
+}
+
 type flagValue struct {
 	*setting // nil in the zero value, which package flag makes
 	given    bool
