@@ -39,6 +39,8 @@ type Config struct {
 	Logger  *slog.Logger
 	// Table has the commands that scripts may call.
 	Table *command.Table
+	// Omitted reports whether a command is one of Redis's that the table lacks.
+	Omitted func(args []string) bool
 	// Select returns the cache that a script's SELECT names, or a [command.Error].
 	Select func(name string) (string, error)
 	// Show is told of each command that a script calls. It keeps no argument.

@@ -134,13 +134,16 @@ func (r *run) readWords(values []lua.Value) (problem string) {
 // find returns the command that the words name, or why the script may not call it.
 func (r *run) find() (_ *command.Spec, problem string) {
 	spec, err := r.cfg.Table.Find(r.words)
+	const forbidden = "This Redis command is not allowed from script"
 	switch {
+	case err != "" && r.cfg.Omitted(r.words):
+		return nil, forbidden
 	case strings.HasPrefix(string(err), "ERR unknown"):
 		return nil, "Unknown Redis command called from script"
 	case err != "":
 		return nil, "Wrong number of args calling Redis command from script"
 	case spec.Has(command.NoScript) || spec.Run == nil && spec.Name != "select":
-		return spec, "This Redis command is not allowed from script"
+		return spec, forbidden
 	case !r.permitted(spec):
 		return spec, "The user executing the script can't run this command or subcommand"
 	case spec.Has(command.Write|command.MayReplicate) && !r.mayWrite:

@@ -58,7 +58,7 @@ func helpers() map[helper]Value {
 		},
 		helpStart: bound(helpStart), helpLimit: bound(helpLimit), helpStep: bound(helpStep),
 	} {
-		all[name] = NewFunction(f)
+		all[name] = newOperator(f)
 	}
 	return all
 }

@@ -187,7 +187,7 @@ func (m *Machine) Fail(format string, args ...any) {
 func (m *Machine) blamed() *frame {
 	f := m.thread.caller(0)
 	if f != nil && f.Fn.IsG {
-		return f.Parent
+		return m.thread.caller(1)
 	}
 	return f
 }
@@ -227,6 +227,9 @@ func (m *Machine) Push(values ...Value) {
 // nest runs Lua from Go, while what the Go function has made stays charged.
 func (m *Machine) nest(body func()) {
 	if m.depth >= maxDepth {
+		if m.thread.caller(0).isOperator() {
+			m.Fail("C stack overflow")
+		}
 		m.Throw(String("C stack overflow"))
 	}
 	depth, pinned, fresh := m.depth, m.pinned, m.fresh

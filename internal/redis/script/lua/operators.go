@@ -24,10 +24,20 @@ func operators() *glua.LTable {
 		"__mul":      arithmetic("__mul", func(x, y float64) float64 { return x * y }),
 		"__div":      arithmetic("__div", func(x, y float64) float64 { return x / y }),
 	} {
-		t.RawSetString(event, NewFunction(f))
+		t.RawSetString(event, newOperator(f))
 	}
 	return t
 }
+
+// newOperator returns a function that does an instruction's work, so that errors do not
+// count it among the callers. Its mark is an environment, which Go's functions have no use for.
+func newOperator(f Func) *Function {
+	fn := NewFunction(f)
+	fn.Env = &glua.LTable{}
+	return fn
+}
+
+func (f *frame) isOperator() bool { return f != nil && f.Fn.IsG && f.Fn.Env != nil }
 
 func (m *Machine) metatable(v Value) *Table {
 	switch v := v.(type) {

@@ -174,7 +174,7 @@ func fold(e ast.Expr) (float64, bool) {
 func (r *rewriter) number(site int, f float64) ast.Expr {
 	text := strconv.FormatFloat(f, 'e', -1, 64)
 	if math.IsNaN(f) || f == 0 && math.Signbit(f) {
-		return r.constant(site, FormatNumber(f, 1), Number(f))
+		return r.help(site, helpPass, r.constant(site, FormatNumber(f, 1), Number(f))) // or as a key it would be taken for a string
 	}
 	r.note(text)
 	return at(site, &ast.NumberExpr{Value: text})

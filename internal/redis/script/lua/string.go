@@ -144,6 +144,16 @@ func (d *directive) scan(a Args, s string) (rest string) {
 
 func (d *directive) has(flag string) bool { return strings.Contains(d.flags, flag) }
 
+// sign returns that of a number which is not negative.
+func (d *directive) sign() string {
+	if d.has("+") {
+		return "+"
+	} else if d.has(" ") {
+		return " "
+	}
+	return ""
+}
+
 // sprintf is for the verbs that mean in Go what they do in C.
 func (d *directive) sprintf(verb byte, v any) string {
 	spec := "%" + d.flags
@@ -171,10 +181,17 @@ func (d *directive) write(a Args, arg int, verb byte, w *buffer) {
 	case 'c':
 		d.pad(CString(string([]byte{byte(a.int(arg))})), w)
 	case 'd', 'i':
-		w.add(d.sprintf('d', Truncate(a.number(arg))))
+		if n := Truncate(a.number(arg)); n != 0 || d.precision != 0 {
+			w.add(d.sprintf('d', n))
+		} else { // with no digits, Go would drop the sign too
+			d.pad(d.sign(), w)
+		}
 	case 'o', 'u', 'x', 'X':
 		n := truncateUnsigned(a.number(arg))
 		if d.flags = strings.NewReplacer("+", "", " ", "").Replace(d.flags); n == 0 {
+			if verb == 'o' && d.has("#") && d.precision == 0 {
+				d.precision = 1
+			}
 			d.flags = strings.ReplaceAll(d.flags, "#", "")
 		}
 		if verb == 'u' {
@@ -213,10 +230,8 @@ func (d *directive) float(f float64, verb byte, w *buffer) {
 	if verb < 'a' {
 		text = strings.ToUpper(text)
 	}
-	if text[0] != '-' && d.has("+") {
-		text = "+" + text
-	} else if text[0] != '-' && d.has(" ") {
-		text = " " + text
+	if text[0] != '-' {
+		text = d.sign() + text
 	}
 	d.pad(text, w)
 }

@@ -126,7 +126,9 @@ func (t *thread) unwind(to mark) {
 func (t *thread) caller(level int) *frame {
 	f := *t.frame
 	for ; level > 0 && f != nil; level-- {
-		f = f.Parent
+		for f = f.Parent; f.isOperator(); {
+			f = f.Parent
+		}
 	}
 	return f
 }
