@@ -61,18 +61,47 @@ func Apply(r kind.Request, keys []kind.Key, env kind.Env) (outcome kind.Outcome)
 	require(op.run != nil, ErrUnknownOp)
 	require(op.writes == r.Writes() && (len(keys) == op.keys || op.more && len(keys) > op.keys), ErrMalformed)
 
-	c := &call{args: Reader{rest: string(r[2:])}, keys: keys, env: env, flags: r[0]}
-	c.edits = c.slots[:0]
+	c := newCall(env.Scratch)
+	c.args, c.keys, c.env, c.flags = Reader{rest: string(r[2:])}, keys, env, r[0]
 	op.run(c)
 	require(c.args.err == 0 && !c.args.More(), ErrMalformed)
 	if c.empty && r.Waits() {
-		return kind.Outcome{Reply: view(c.out.b), Wait: true}
+		return kind.Outcome{Reply: c.reply(), Wait: true}
 	}
 	c.checkSize()
 	for _, e := range c.edits {
 		e.commit(&keys[e.index])
 	}
-	return kind.Outcome{Reply: view(c.out.b)}
+	return kind.Outcome{Reply: c.reply()}
+}
+
+// workspace is a call that is used again, with room to build most replies.
+type workspace struct {
+	call
+	room [1024]byte
+}
+
+func newCall(s *kind.Scratch) (c *call) {
+	if s == nil {
+		c = new(call)
+	} else {
+		w, ok := s.Func.(*workspace)
+		if !ok {
+			w = new(workspace)
+			s.Func = w
+		}
+		w.call = call{out: writer{b: w.room[:0]}}
+		c = &w.call
+	}
+	c.edits = c.slots[:0]
+	return c
+}
+
+func (c *call) reply() string {
+	if c.env.Scratch != nil && cap(c.out.b) == len(workspace{}.room) {
+		return string(c.out.b)
+	}
+	return view(c.out.b)
 }
 
 func (c *call) checkSize() {

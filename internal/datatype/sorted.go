@@ -82,12 +82,25 @@ func (c *call) sorted(i int) sorted { return sorted{c.read(i, kind.SortedSet)} }
 
 func (z sorted) len() int { return z.Len() / 2 }
 
-func (z sorted) score(member string) (float64, bool) {
+// standing is what a sorted set has of a member.
+type standing struct {
+	exists bool
+	score  float64
+	index  int // of its item in the half that is by member
+}
+
+func (z sorted) standing(member string) (s standing) {
 	var buf keyBuffer
-	if value, found := z.Get(buf.member(member)); found {
-		return decodeScore(value), true
+	var value string
+	if s.index, value, s.exists = z.Find(buf.member(member)); s.exists {
+		s.score = decodeScore(value)
 	}
-	return 0, false
+	return s
+}
+
+func (z sorted) score(member string) (float64, bool) {
+	s := z.standing(member)
+	return s.score, s.exists
 }
 
 // indexOf returns where in the tree a score and a member are, or would be.
@@ -116,22 +129,26 @@ const (
 	CountChanged AddFlags = 16 // and not just those added
 )
 
-// rescore gives a member, whose old score is known, a new one if the flags allow.
-func rescore(z *edit, flags AddFlags, m Scored, old float64, exists bool) (allowed bool) {
-	if exists && (flags&OnlyNew != 0 || flags&OnlyHigher != 0 && m.Score <= old || flags&OnlyLower != 0 && m.Score >= old) ||
-		!exists && flags&OnlyExisting != 0 {
+// rescore gives a member a new score if the flags allow. It changes items by index
+// where it can, which spares each copy of the tree a search.
+func rescore(z *edit, flags AddFlags, m Scored, old standing) (allowed bool) {
+	if old.exists && (flags&OnlyNew != 0 || flags&OnlyHigher != 0 && m.Score <= old.score || flags&OnlyLower != 0 && m.Score >= old.score) ||
+		!old.exists && flags&OnlyExisting != 0 {
 		return false
 	}
-	if exists && m.Score == old {
+	if old.exists && m.Score == old.score {
 		return true
 	}
 	var scoreKey, memberKey keyBuffer
-	if exists {
-		z.Delete(scoreKey.scored(ordered(old), m.Member))
-	}
 	key := scoreKey.scored(ordered(m.Score), m.Member)
+	if old.exists {
+		z.Replace(old.index, tree.Item{Key: memberKey.member(m.Member), Value: key[1:9]})
+		at := sorted{z.View()}.indexOf(ordered(old.score), m.Member)
+		z.Cut(at, at+1)
+	} else {
+		z.Put(memberKey.member(m.Member), key[1:9])
+	}
 	z.Put(key, "")
-	z.Put(memberKey.member(m.Member), key[1:9])
 	return true
 }
 
@@ -140,8 +157,8 @@ func (c *call) addScored(next func() Scored) {
 	z, flags, count := c.edit(0, kind.SortedSet), AddFlags(c.args.Int()), 0
 	for c.args.More() {
 		m := next()
-		old, exists := sorted{z.View()}.score(m.Member)
-		if rescore(z, flags, m, old, exists) && (!exists || flags&CountChanged != 0 && m.Score != old) {
+		old := sorted{z.View()}.standing(m.Member)
+		if rescore(z, flags, m, old) && (!old.exists || flags&CountChanged != 0 && m.Score != old.score) {
 			count++
 		}
 	}
@@ -155,12 +172,12 @@ func sortedAdd(c *call) {
 func sortedIncr(c *call) {
 	z, flags := c.edit(0, kind.SortedSet), AddFlags(c.args.Int())
 	m := Scored{Score: c.score(), Member: c.element()}
-	old, exists := sorted{z.View()}.score(m.Member)
-	if exists {
-		m.Score += old
+	old := sorted{z.View()}.standing(m.Member)
+	if old.exists {
+		m.Score += old.score
 	}
 	require(!math.IsNaN(m.Score) || flags&OnlyNew != 0, ErrNaN)
-	if rescore(z, flags, m, old, exists) {
+	if rescore(z, flags, m, old) {
 		c.out.float(m.Score)
 	} else {
 		c.out.nil()

@@ -59,7 +59,7 @@ func (cs *collections) collect(tx *shard.Tx, arg string, w *shard.Waiter) (strin
 
 func (cs *collections) answer(call *peerCall) (string, bool) {
 	q, _ := cs.request(call.Keys, call.Arg)
-	switch q.Scratch = &call.oneTree; {
+	switch {
 	case q.Cache == nil:
 	case q.Writes():
 		return cs.fn.node.TryCollect(&q, &call.Options, &call.Delivery)

@@ -8,7 +8,6 @@ import (
 
 	"github.com/shoalcache/shoal/internal/admission"
 	"github.com/shoalcache/shoal/internal/clock"
-	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -45,8 +44,7 @@ type callServer interface {
 // peerCall is another node's call while it is in the reader's buffer, with scratch space.
 type peerCall struct {
 	proto.Call
-	oneKey  [1]string
-	oneTree [1]kind.Key
+	oneKey [1]string
 }
 
 // report logs trouble with a function, but not for every call.

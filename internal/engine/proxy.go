@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -14,9 +15,13 @@ import (
 // Do runs a request on its keys' owner, and returns the reply. If the owner has
 // declared no keyspace, as in the deploy that brings the first, it runs here.
 func (k *Keyspace) Do(ctx context.Context, keys []string, r kind.Request, o proto.Options) (reply string, err error) {
-	for began, woken := k.node.Clock.Now(), false; ; woken = true {
+	var began clock.Time
+	for woken := false; ; woken = true {
 		if reply, err = k.onOwner(ctx, keys, r, o); !errors.Is(err, proto.ErrUnknownFunc) {
 			return reply, err
+		}
+		if !woken {
+			began = k.node.Clock.Now()
 		}
 		out, err := k.byProxy(ctx, keys, r, o, woken)
 		switch {

@@ -110,6 +110,23 @@ type Env struct {
 	Readds bool
 	// Woken is set if the request has waited, so its keys were fit for it at first.
 	Woken bool
+	// Scratch, if it is set, is memory that the call may keep for the next one.
+	Scratch *Scratch
+}
+
+// Scratch spares a series of calls their garbage. One call uses it at a time.
+type Scratch struct {
+	oneKey [1]Key
+	// Func is for the [Func] to use as it likes.
+	Func any
+}
+
+// Keys returns room for n keys.
+func (s *Scratch) Keys(n int) []Key {
+	if n == 1 {
+		return s.oneKey[:]
+	}
+	return make([]Key, n)
 }
 
 // Outcome is how a call ended. A request that failed, for a wrong kind or any

@@ -17,18 +17,10 @@ import (
 // Request is an operation on the collections under some keys of one slot.
 type Request struct {
 	kind.Request
-	Cache   *Cache
-	Keys    []string
-	Apply   kind.Func
-	Slide   time.Duration // the TTL that each use renews, or zero
-	Scratch *[1]kind.Key  // spares an allocation, if it is set
-}
-
-func (q *Request) room() []kind.Key {
-	if q.Scratch != nil && len(q.Keys) == 1 {
-		return q.Scratch[:]
-	}
-	return make([]kind.Key, len(q.Keys))
+	Cache *Cache
+	Keys  []string
+	Apply kind.Func
+	Slide time.Duration // the TTL that each use renews, or zero
 }
 
 func keyOf(name string, en *store.Entry) kind.Key {
@@ -41,8 +33,8 @@ func keyOf(name string, en *store.Entry) kind.Key {
 	return kind.Key{Name: name, Kind: kind.Plain, Value: en.Value(), Version: en.Version()}
 }
 
-func (e *env) kindEnv(c *Cache, now clock.Time) kind.Env {
-	return kind.Env{Now: (int64(now) + e.wallShift.Load()) / int64(time.Millisecond), Seed: e.Config.Random(), Readds: c.Mode == proto.Mirror}
+func (e *env) kindEnv(c *Cache, now clock.Time, s *kind.Scratch) kind.Env {
+	return kind.Env{Now: (int64(now) + e.wallShift.Load()) / int64(time.Millisecond), Seed: e.Config.Random(), Readds: c.Mode == proto.Mirror, Scratch: s}
 }
 
 // Quick reports whether a request may run on a link's reader.
@@ -60,7 +52,9 @@ func (q *Request) Quick() bool {
 // Inspect runs a request that writes nothing, with no latch. It returns false if this
 // node may not answer.
 func (n *Node) Inspect(q *Request) (reply string, ok bool) {
-	r, keys := n.rangeOf(q.Keys[0]), q.room()
+	s := n.scratch.Get().(*kind.Scratch)
+	defer n.scratch.Put(s)
+	r, keys := n.rangeOf(q.Keys[0]), s.Keys(len(q.Keys))
 	var one [1]*store.Entry
 	var now clock.Time
 	entries := one[:]
@@ -82,7 +76,7 @@ func (n *Node) Inspect(q *Request) (reply string, ok bool) {
 	if !ok {
 		return "", false
 	}
-	return q.Apply(q.Request, keys, n.kindEnv(q.Cache, now)).Reply, true
+	return q.Apply(q.Request, keys, n.kindEnv(q.Cache, now, s)).Reply, true
 }
 
 // used counts a read of a collection, which found en or nil, and renews it in a sliding
@@ -152,7 +146,9 @@ func (n *Node) TryCollect(q *Request, o *proto.Options, d *proto.Delivery) (repl
 	if len(q.Keys) > 1 || !q.Writes() || d.Resent || !n.Prompt(&proto.Mutation{Replicas: o.Replicas}) || !q.Quick() {
 		return "", false
 	}
-	r, c, keys := n.rangeOf(q.Keys[0]), q.Cache, q.room()
+	s := n.scratch.Get().(*kind.Scratch)
+	defer n.scratch.Put(s)
+	r, c, keys := n.rangeOf(q.Keys[0]), q.Cache, s.Keys(1)
 	var edits [1]edit
 	defer release(edits[:])
 	st, _ := r.withRoom(edits[:], false, n.Clock.Now(), func(now clock.Time) proto.Status {
@@ -161,7 +157,7 @@ func (n *Node) TryCollect(q *Request, o *proto.Options, d *proto.Delivery) (repl
 		}
 		old := fresh(c.Store.Get(r.data(), q.Keys[0]), now)
 		keys[0] = keyOf(q.Keys[0], old)
-		out := q.Apply(q.Request, keys, n.kindEnv(c, now))
+		out := q.Apply(q.Request, keys, n.kindEnv(c, now, s))
 		if reply = out.Reply; out.Wait || len(keys[0].Patch) > maxTxBytes {
 			return proto.Retry
 		} else if keys[0].Patch == "" {
@@ -202,7 +198,7 @@ func (tx *Tx) Collect(q *Request, o *proto.Options, w *Waiter) (reply string, er
 	if w != nil && tx.r.yields(q, w, olds) {
 		return "", nil
 	}
-	env := tx.node.kindEnv(c, tx.began)
+	env := tx.node.kindEnv(c, tx.began, nil)
 	env.Woken = w != nil && w.waited
 	out := q.Apply(q.Request, keys, env)
 	if out.Wait && w != nil {

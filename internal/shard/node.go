@@ -10,6 +10,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/codec"
+	"github.com/shoalcache/shoal/internal/kind"
 	"github.com/shoalcache/shoal/internal/lease"
 	"github.com/shoalcache/shoal/internal/prefetch"
 	"github.com/shoalcache/shoal/internal/proto"
@@ -25,6 +26,7 @@ type Node struct {
 	messages codec.Messages
 	integers *codec.Codec[int64]
 	walks    walks
+	scratch  sync.Pool // of *kind.Scratch
 
 	// catalogMu is held to change the caches or the links, so that every link
 	// hears of every cache before any record of it.
@@ -36,6 +38,7 @@ func New(cfg Config, s Scheduler) (*Node, error) {
 	n := &Node{ranges: make([]Range, cfg.Ranges)}
 	n.Config, n.Clock, n.Scheduler, n.Control = cfg, cfg.Clock, s, NewNudge()
 	n.term, n.seed = lease.Term(cfg.LeaseTerm()), cfg.Random()
+	n.scratch.New = func() any { return new(kind.Scratch) }
 	n.caches.Store(&catalog{})
 	n.links.Store(&[]*Link{})
 	for i := range n.ranges {

@@ -64,12 +64,18 @@ func (d *draft) put(key, value string) {
 func (d *draft) delete(key string) bool {
 	index, found := Root{d.top}.Rank(key)
 	if found {
-		d.setTop(d.gen.splice(d.top, index, 1, nil))
+		d.cut(index, 1)
 	}
 	return found
 }
 
-func (d *draft) cut(index, count int) { d.setTop(d.gen.cut(d.top, index, count), nil) }
+func (d *draft) cut(index, count int) {
+	if count == 1 {
+		d.splice(index, 1, nil)
+	} else {
+		d.setTop(d.gen.cut(d.top, index, count), nil)
+	}
+}
 
 func (d *draft) splice(index, remove int, items []Item) {
 	if d.top == nil {
@@ -117,8 +123,8 @@ func view(b []byte) Patch { return Patch(unsafe.String(unsafe.SliceData(b), len(
 
 // step starts a step, and makes room for size more bytes and a small step or two.
 func (e *Editor) step(step byte, size int, numbers ...int) {
-	if step != stepCount {
-		e.log = slices.Grow(e.log, size+32)
+	if step != stepCount && cap(e.log)-len(e.log) < size+16 {
+		e.log = slices.Grow(e.log, 2*min(size, 64)+size+16)
 	}
 	e.log = append(e.log, step)
 	for _, n := range numbers {

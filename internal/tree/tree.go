@@ -40,25 +40,21 @@ func (r Root) Size() int64 { return r.top.size() }
 
 // Get returns key's value.
 func (r Root) Get(key string) (value string, found bool) {
-	n := r.top
-	if n == nil {
-		return "", false
-	}
-	for n.height > 0 {
-		n = n.inner().descend(n.inner().route(key))
-	}
-	i, found := n.search(key)
-	if !found {
-		return "", false
-	}
-	return n.item(i).Value, true
+	_, value, found = r.Find(key)
+	return value, found
 }
 
 // Rank returns the number of keys below key, which is its index if it is there.
 func (r Root) Rank(key string) (index int, found bool) {
+	index, _, found = r.Find(key)
+	return index, found
+}
+
+// Find is Rank and Get in one descent.
+func (r Root) Find(key string) (index int, value string, found bool) {
 	n := r.top
 	if n == nil {
-		return 0, false
+		return 0, "", false
 	}
 	for n.height > 0 {
 		in := n.inner()
@@ -69,7 +65,10 @@ func (r Root) Rank(key string) (index int, found bool) {
 		n = in.descend(i)
 	}
 	i, found := n.search(key)
-	return index + i, found
+	if found {
+		value = n.item(i).Value
+	}
+	return index + i, value, found
 }
 
 // At returns the item at index, which must be below Len.
