@@ -3,6 +3,7 @@ package mirror
 import (
 	"encoding/binary"
 	"slices"
+	"strconv"
 
 	"github.com/shoalcache/shoal/internal/codec"
 	"github.com/shoalcache/shoal/internal/kind"
@@ -21,6 +22,7 @@ type Origin struct {
 	// lack members which no further change will bring.
 	Born    Stamp
 	Counted bool    // Base left no value, so the shares are all that there is
+	Decimal bool    // the counter is text, as Redis's clients keep one
 	Shares  []Share // in the order of Born
 }
 
@@ -35,6 +37,11 @@ type Share struct {
 // maxShares bounds a counter. Past it the oldest share is lost.
 const maxShares = 64
 
+const (
+	originCounted = 1 << iota
+	originDecimal
+)
+
 // Written returns the origin of a value that was stored whole.
 func Written(s Stamp) Origin { return Origin{Latest: s, Base: s, Timed: s} }
 
@@ -44,7 +51,10 @@ func (o *Origin) Append(b []byte) []byte {
 		return b
 	}
 	if b = append(o.Born.Append(o.Timed.Append(o.Base.Append(b))), 0); o.Counted {
-		b[len(b)-1] = 1
+		b[len(b)-1] |= originCounted
+	}
+	if o.Decimal {
+		b[len(b)-1] |= originDecimal
 	}
 	for _, s := range o.Shares {
 		b = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(s.Born.Append(b), uint64(s.At)), uint64(s.Sum))
@@ -64,7 +74,7 @@ func OriginOf(encoded string) (o Origin, ok bool) {
 	}
 	o = Origin{
 		Latest: StampOf(encoded), Base: StampOf(encoded[StampSize:]), Timed: StampOf(encoded[2*StampSize:]), Born: StampOf(encoded[3*StampSize:]),
-		Counted: encoded[headSize-1] != 0,
+		Counted: encoded[headSize-1]&originCounted != 0, Decimal: encoded[headSize-1]&originDecimal != 0,
 	}
 	for rest := encoded[headSize:]; rest != ""; rest = rest[shareSize:] {
 		b := []byte(rest[StampSize:shareSize])
@@ -117,7 +127,7 @@ func (r Rules) Since(s State, base Stamp) State {
 	s.Shares = slices.DeleteFunc(slices.Clone(s.Shares), func(share Share) bool { return !share.Born.After(base) })
 	switch {
 	case s.Kind == kind.Plain && len(s.Shares) > 0:
-		s.Counted, s.Value = true, r.text(sum(s.Shares))
+		s.Counted, s.Value = true, r.text(sum(s.Shares), s.Decimal)
 	case s.Kind != kind.Set || !s.Latest.After(base):
 		return Tombstone(base)
 	}
@@ -141,17 +151,17 @@ func (r Rules) Merge(ours, theirs State) State {
 	if a.Kind == kind.Set {
 		return out
 	}
-	out.Counted, out.Shares = a.Counted && b.Counted, union(a.Shares, b.Shares)
+	out.Counted, out.Decimal, out.Shares = a.Counted && b.Counted, a.Decimal || b.Decimal, union(a.Shares, b.Shares)
 	if out.Counted {
-		out.Value = r.text(sum(out.Shares))
+		out.Value = r.text(sum(out.Shares), out.Decimal)
 		return out
 	}
 	// One stamp has one value, unless it stands for all that was stored without a bridge.
 	if out.Value = max(r.baseValue(&a), r.baseValue(&b)); len(out.Shares) == 0 {
 		return out
 	}
-	if n, err := r.Integers.Decode(out.Value); err == nil {
-		out.Value = r.text(n + sum(out.Shares))
+	if n, err := r.number(out.Value, out.Decimal); err == nil {
+		out.Value = r.text(n+sum(out.Shares), out.Decimal)
 	} else {
 		out.Shares = nil
 	}
@@ -166,11 +176,21 @@ func (r Rules) baseValue(s *State) string {
 	case len(s.Shares) == 0:
 		return s.Value
 	}
-	n, _ := r.Integers.Decode(s.Value) // only an integer has shares
-	return r.text(n - sum(s.Shares))
+	n, _ := r.number(s.Value, s.Decimal) // only an integer has shares
+	return r.text(n-sum(s.Shares), s.Decimal)
 }
 
-func (r Rules) text(n int64) string {
+func (r Rules) number(value string, decimal bool) (int64, error) {
+	if decimal {
+		return strconv.ParseInt(value, 10, 64)
+	}
+	return r.Integers.Decode(value)
+}
+
+func (r Rules) text(n int64, decimal bool) string {
+	if decimal {
+		return strconv.FormatInt(n, 10)
+	}
 	b, _ := r.Integers.Append(nil, n) // an integer always encodes
 	return proto.View(b)
 }

@@ -112,13 +112,16 @@ func (o *Outbox) Amend(d *proto.Proposal, now clock.Time) (proto.Outcome, proto.
 	default:
 		s := o.stamp(now)
 		origin := o.continued(d, s, d.Intent == proto.Retimed || d.Old != nil && d.Old.Fresh(now), now)
-		if d.Intent == proto.Counted {
+		if counts(d) {
 			origin.Add(s, d.Number)
+			origin.Decimal = d.Intent == proto.Spelled
 		}
 		out.Entry = remake(d.New, d.New.Root(), &origin, d.Boxed)
 	}
 	return out, proto.OK
 }
+
+func counts(d *proto.Proposal) bool { return d.Intent == proto.Counted || d.Intent == proto.Spelled }
 
 // shortens reports whether a change of deadline ends an entry sooner.
 func shortens(from, to *store.Entry) bool {
@@ -136,7 +139,7 @@ func (o *Outbox) continued(d *proto.Proposal, s mirror.Stamp, builds bool, now c
 		return origin
 	}
 	// With no base of its own it adds to what other regions begin at the same time.
-	origin := mirror.Origin{Latest: s, Timed: s, Counted: d.Intent == proto.Counted}
+	origin := mirror.Origin{Latest: s, Timed: s, Counted: counts(d)}
 	if before := o.current(d.Key, d.Old, now).Latest; before != (mirror.Stamp{}) {
 		origin.Base = before.Next()
 	}

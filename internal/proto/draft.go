@@ -54,6 +54,9 @@ type KeyWrite struct {
 	Retimes  bool
 	Deadline int64
 	Event    string // names the change to watchers
+	// Counts says that Value is the stored integer plus Added, and Decimal that both are text.
+	Counts, Decimal bool
+	Added           int64
 }
 
 // Unchanged is the condition that a key still has a stamp.
@@ -102,7 +105,10 @@ func (q *DraftRequest) Encode() string {
 	b := appendUvarint(AppendConditions(nil, q.Conditions), len(q.Writes))
 	for i := range q.Writes {
 		w := &q.Writes[i]
-		b = appendVarint(append(w.Append(b), byte(w.Kind), bit(w.Replaces, 1)|bit(w.Retimes, 2)), w.Deadline)
+		b = appendVarint(append(w.Append(b), byte(w.Kind), bit(w.Replaces, 1)|bit(w.Retimes, 2)|bit(w.Counts, 4)|bit(w.Decimal, 8)), w.Deadline)
+		if w.Counts {
+			b = appendVarint(b, w.Added)
+		}
 		b = appendText(appendText(appendText(b, w.Event), w.Value), string(w.Patch))
 	}
 	b = append(b, byte(q.Look))
@@ -120,6 +126,9 @@ func DecodeDraftRequest(arg string) (q DraftRequest, ok bool) {
 		w := KeyWrite{Key: in.Key(), Kind: kind.Kind(in.upTo(int(kind.HyperLogLog)))}
 		flags := in.u8()
 		w.Replaces, w.Retimes, w.Deadline = flags&1 != 0, flags&2 != 0, in.varint()
+		if w.Counts, w.Decimal = flags&4 != 0, flags&8 != 0; w.Counts {
+			w.Added = in.varint()
+		}
 		w.Event, w.Value, w.Patch = in.key(), in.value(), tree.Patch(in.text(kind.MaxWrite))
 		q.Writes = append(q.Writes, w)
 	}

@@ -38,6 +38,7 @@ const (
 	Loaded                  // by a loader
 	Retimed                 // only its deadline changes
 	Counted                 // by an Add
+	Spelled                 // by a Redis client's increment of an integer in decimal
 	Collected               // by a request on a collection
 )
 
@@ -47,7 +48,7 @@ type Proposal struct {
 	Old, New *store.Entry // either may be nil, and Old may have expired
 	// Patches lead from Old's tree to New's. They are nil if New's was made afresh.
 	Patches []tree.Patch
-	Number  int64 // that an Add adds
+	Number  int64 // that an Add or an increment adds
 	Intent  Intent
 	Mode    Mode
 	Boxed   bool // the cache's entries have room for a decoded form

@@ -137,6 +137,11 @@ func (tx *Tx) drafted(c *Cache, old *store.Entry, w *proto.KeyWrite) (ed edit, e
 	}
 	if w.Kind == kind.Plain {
 		ed.Entry = c.newEntry(w.Name, was.Value, a)
+		if ed.added = w.Added; w.Counts && w.Decimal {
+			ed.intent = proto.Spelled
+		} else if w.Counts {
+			ed.intent = proto.Counted
+		}
 	} else {
 		root := w.Root
 		if root == (tree.Root{}) {

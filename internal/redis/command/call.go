@@ -17,9 +17,15 @@ type Entry struct {
 	Root     tree.Root // of any other
 	Deadline int64     // in Unix milliseconds, or zero for none
 
+	Mirrored bool // its cache is, between regions
+
 	// These are known only to a Shallow command.
 	Size      int64
 	Frequency uint8
+
+	// These tell Put that the value is the key's last one, increased by so much.
+	counts bool
+	added  int64
 }
 
 // Exists reports whether there is such a key.

@@ -38,6 +38,8 @@ type Change struct {
 	Patch    []byte // of its tree
 	Retimed  bool   // the deadline is not that of a key which was there
 	Events   string // with a space between them
+	Counted  bool   // all its writes were increments
+	Added    int64  // and this is their sum
 }
 
 // Now is part of [DB].
@@ -126,6 +128,8 @@ func (d *Draft) Put(k Key, e Entry, event string) {
 		d.spend(-len(ch.Value))
 	}
 	d.spend(len(e.Value) - len(ch.Patch))
+	ch.Counted, ch.Added = e.counts && (ch.Counted || !ch.Written), ch.Added+e.added
+	e.counts, e.added = false, 0
 	ch.Entry, ch.Written, ch.Replaced, ch.Patch = e, true, true, nil
 	d.note(ch, event)
 }
@@ -144,11 +148,13 @@ func (d *Draft) Expire(k Key, deadline int64, event string) {
 // Collect is part of [DB].
 func (d *Draft) Collect(cache string, names []string, r kind.Request, _ time.Duration, event string) string {
 	keys := make([]kind.Key, len(names))
+	env := kind.Env{Now: d.Time, Seed: rand.Uint64()}
 	for i, name := range names {
 		ch := d.open(Key{cache, name})
+		env.Readds = env.Readds || ch.Mirrored
 		keys[i] = kind.Key{Name: name, Kind: ch.Kind, Root: ch.Root, Value: ch.Value}
 	}
-	out := datatype.Apply(r, keys, kind.Env{Now: d.Time, Seed: rand.Uint64()})
+	out := datatype.Apply(r, keys, env)
 	if out.Wait {
 		return ""
 	}
@@ -172,7 +178,7 @@ func (d *Draft) patch(ch *Change, k *kind.Key, event string) {
 		ch.Patch = append(ch.Patch, k.Patch...)
 	}
 	d.spend(len(k.Patch))
-	ch.Kind, ch.Root, ch.Value, ch.Written = k.Kind, k.Root, "", true
+	ch.Kind, ch.Root, ch.Value, ch.Written, ch.Counted = k.Kind, k.Root, "", true, false
 }
 
 // Publish is part of [DB].

@@ -167,7 +167,7 @@ func (c *Call) increase(by int64) {
 		n = Int64(textOf(e))
 	}
 	Require(by >= 0 && n <= math.MaxInt64-by || by < 0 && n >= math.MinInt64-by, "ERR increment or decrement would overflow")
-	c.Put(c.Args[1], plain(strconv.FormatInt(n+by, 10), e.Deadline))
+	c.Put(c.Args[1], Entry{Kind: kind.Plain, Value: strconv.FormatInt(n+by, 10), Deadline: e.Deadline, counts: true, added: by})
 	c.Int64(n + by)
 }
 

@@ -72,7 +72,7 @@ func (r *Router) draft(ctx context.Context, b *batch, now int64, load func(proto
 		} else if s.Kind == kind.Plain {
 			s.Value = r.shown(db.Local, s.Value)
 		}
-		return command.Entry{Kind: s.Kind, Value: s.Value, Root: s.Root, Deadline: s.Deadline, Size: s.Size, Frequency: s.Frequency}, err
+		return command.Entry{Kind: s.Kind, Value: s.Value, Root: s.Root, Deadline: s.Deadline, Size: s.Size, Frequency: s.Frequency, Mirrored: db.Local.Mode == proto.Mirror}, err
 	}
 	for i := 0; i < len(b.commands) && err == nil; i++ {
 		c, start := &b.commands[i], len(work.w.B)
@@ -107,7 +107,9 @@ func (r *Router) describe(ch *command.Change, w *proto.KeyWrite) (err error) {
 	case ch.Kind == kind.Plain && len(ch.Value) > proto.MaxValue:
 		return command.Error("ERR a value may have 32 MiB")
 	case ch.Kind == kind.Plain:
-		w.Value, err = r.stored(db.Local, ch.Value)
+		if w.Value, err = r.stored(db.Local, ch.Value); ch.Counted {
+			w.Counts, w.Added, w.Decimal = true, ch.Added, w.Value == ch.Value
+		}
 	case ch.Root.Size() > kind.MaxRequest:
 		return command.Error("ERR a collection of over 40 MiB cannot be renamed, copied or made by one transaction")
 	default:
