@@ -115,16 +115,6 @@ func loadAuthorities(flag, path string) (*x509.CertPool, error) {
 	return pool, nil
 }
 
-// connect returns a connection of the caller's own, which has logged in.
-func (e *endpointFlags) connect(ctx context.Context) (*resp.Client, error) {
-	addr, o, err := e.options()
-	if err != nil {
-		return nil, err
-	}
-	conn, err := resp.Dial(ctx, addr, o)
-	return conn, explain(ctx, addr, err)
-}
-
 // explain adds the remedy to the errors of those who have aimed wrongly.
 func explain(ctx context.Context, addr string, err error) error {
 	reply, isReply := errors.AsType[resp.ReplyError](err)

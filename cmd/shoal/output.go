@@ -15,7 +15,8 @@ import (
 func (c *console) writeFile(path string, fill func(w io.Writer) error) (err error) {
 	if path == "" {
 		return usageError("the file's name is empty; give one, or - for stdout")
-	} else if path == "-" {
+	}
+	if path == "-" {
 		if f, ok := c.stdout.(*os.File); ok && terminalColumns(f) > 0 {
 			return usageError("stdout is a terminal; redirect it, or name a file")
 		}
