@@ -17,6 +17,13 @@ groups:
         annotations:
           summary: "{{ $labels.member }} reaches too few members, and refuses calls"
           description: "Mend the network, or bring members back. A restart will not help."
+      - alert: ShoalWritesRefused
+        expr: shoal_slots_refusing > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.member }} has too few replicas, and refuses writes"
+          description: "Bring members back, or lower MinReplicas."
       - alert: ShoalSplit
         expr: sum by (shoal_cluster) (shoal_coordinator) > 1
         for: 5m

@@ -54,6 +54,8 @@ var nodeFigures = []figure[stats.Node]{
 		func(n *stats.Node) float64 { return float64(n.Slots.Replicated) }},
 	{"slots_short", gauge, "Owned slots with fewer copies in sync than are due.",
 		func(n *stats.Node) float64 { return float64(n.Slots.Short) }},
+	{"slots_refusing", gauge, "Owned slots that refuse writes because MinReplicas is not met.",
+		func(n *stats.Node) float64 { return float64(n.Slots.Refusing) }},
 	{"slots_moving", gauge, "Owned slots on their way to another member.",
 		func(n *stats.Node) float64 { return float64(n.Slots.Moving) }},
 	{"slot_moves_total", counter, "Slots handed over to another member.",

@@ -102,6 +102,8 @@ type Slots struct {
 	Replicated int `json:"replicated" msgpack:"Replicated"` // held here for another owner
 	Short      int `json:"short" msgpack:"Short"`           // owned, with fewer copies in sync than are due
 	Moving     int `json:"moving" msgpack:"Moving"`         // owned, and on their way to another member
+	// Refusing are owned, and refuse writes because Config.MinReplicas is not met.
+	Refusing int `json:"refusing" msgpack:"Refusing,omitempty"`
 
 	Moves     uint64 `json:"moves" msgpack:"Moves"`         // slots handed over to another member
 	Failovers uint64 `json:"failovers" msgpack:"Failovers"` // slots taken over from a failed owner

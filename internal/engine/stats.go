@@ -102,7 +102,7 @@ func (e *Engine) Stats() stats.Node {
 			LastSnapshot: d.LastSnapshot, LastSnapshotTook: d.LastSnapshotTook, LastError: d.LastError, Failing: d.Failing, Damaged: d.Damaged,
 		}
 	}
-	s.Caches = n.AllCacheStats()
+	n.Report(&s)
 	slices.SortFunc(s.Caches, func(a, b stats.Cache) int { return cmp.Compare(a.Name, b.Name) })
 	s.Executors, s.Shed = e.executors.Stats(), e.shedder.shed.Load()
 	e.meter.Fill(&s)

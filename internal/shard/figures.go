@@ -12,11 +12,15 @@ import (
 	"github.com/shoalcache/shoal/stats"
 )
 
-// AllCacheStats returns every cache's figures, with its collections.
-func (n *Node) AllCacheStats() (all []stats.Cache) {
+// Report sets the caches of out, with their collections, and its slots that refuse writes.
+func (n *Node) Report(out *stats.Node) {
+	now, least := n.Clock.Now(), n.Config.MinReplicas
 	waiting := map[proto.CacheID]map[string]int{}
 	for r := range n.Ranges {
 		r.mu.Lock()
+		if least > 0 && r.writable(now) && r.replicasWithinLag(now) < least {
+			out.Slots.Refusing += slot.PerRange
+		}
 		for key, line := range r.waiters {
 			if waiting[key.Cache] == nil {
 				waiting[key.Cache] = map[string]int{}
@@ -30,9 +34,8 @@ func (n *Node) AllCacheStats() (all []stats.Cache) {
 		if waiters := waiting[c.ID]; waiters != nil || c.collections.Load() {
 			n.fillCollections(&s, c, waiters)
 		}
-		all = append(all, s)
+		out.Caches = append(out.Caches, s)
 	}
-	return all
 }
 
 func (n *Node) fillCollections(s *stats.Cache, c *Cache, waiters map[string]int) {

@@ -40,6 +40,25 @@ tests:
     alert_rule_test:
       - eval_time: 30m
         alertname: ShoalNoQuorum
+  - name: ShoalWritesRefused fires
+    interval: 1m
+    input_series:
+      - {series: 'shoal_slots_refusing{shoal_cluster="c",member="a"}', values: 16x40}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: ShoalWritesRefused
+        exp_alerts:
+          - exp_labels: {shoal_cluster: c, member: a, severity: critical}
+            exp_annotations:
+              summary: "a has too few replicas, and refuses writes"
+              description: "Bring members back, or lower MinReplicas."
+  - name: ShoalWritesRefused is quiet
+    interval: 1m
+    input_series:
+      - {series: 'shoal_slots_refusing{shoal_cluster="c",member="a"}', values: 0x29 16 0x9}
+    alert_rule_test:
+      - eval_time: 30m
+        alertname: ShoalWritesRefused
   - name: ShoalSplit fires
     interval: 1m
     input_series:
