@@ -61,7 +61,7 @@ func (e *Engine) start(ctx context.Context) (opened bool, err error) {
 		n.Join(m)
 		e.mesh.Store(m)
 	}
-	if n.SetWall(e.wall()); dir != nil {
+	if n.SetWall(e.wall); dir != nil {
 		copies, err := e.restore(ctx, dir)
 		if err != nil {
 			return true, errors.Join(err, dir.Close())

@@ -46,7 +46,7 @@ func (e *Engine) upkeep() func() {
 	var nextExpiry, nextSecond clock.Time
 	return func() {
 		now := n.Clock.Now()
-		n.SetWall(e.wall())
+		n.SetWall(e.wall)
 		e.executors.Watch()
 		n.Tick(now)
 		e.broker.Tick(now)

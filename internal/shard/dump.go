@@ -146,7 +146,7 @@ func (d *dump) add(en *store.Entry, w *walk, now clock.Time, wallShift int64) bo
 	if a.Deadline != 0 {
 		const ms = int64(time.Millisecond)
 		wall, left := int64(now)+wallShift, int64(a.Deadline.Sub(now))
-		rec.Deadline = wall/ms + left/ms + (wall%ms+left%ms+ms/2)/ms
+		rec.Deadline = wall/ms + left/ms + (wall%ms+left%ms)/ms
 	}
 	root := en.Root()
 	if !en.IsTree() {

@@ -122,8 +122,12 @@ func (e *env) Within(d time.Duration) clock.Time { return e.Clock.Now().Add(d) }
 // Sleep waits for d, or until the node stops.
 func (e *env) Sleep(d time.Duration) { e.Await(context.Background(), e.Within(d), nil) }
 
-// SetWall notes how the wall clock stands to the monotonic one.
-func (e *env) SetWall(now time.Time) { e.wallShift.Store(now.UnixNano() - int64(e.Clock.Now())) }
+// SetWall notes how the wall clock stands to the monotonic one. It moves that no further
+// than the readings prove, so a pause between them shifts no deadline that a client reads.
+func (e *env) SetWall(read func() time.Time) {
+	before, wall, after := int64(e.Clock.Now()), read().UnixNano(), int64(e.Clock.Now())
+	e.wallShift.Store(min(max(e.wallShift.Load(), wall-after), wall-before))
+}
 
 // Wake has the control loop look over the ranges now.
 func (e *env) Wake() {

@@ -155,7 +155,8 @@ func (s *restore) edit(c *Cache, r *Range, rec *archive.Record, ed *edit, now cl
 		if rec.Deadline <= wall/ms {
 			return proto.Miss
 		}
-		a.Deadline = now.Add(time.Duration(min(rec.Deadline-wall/ms, math.MaxInt64/ms)*ms - wall%ms))
+		// The middle of the millisecond, as in Tx.deadlineAt.
+		a.Deadline = now.Add(time.Duration(min(rec.Deadline-wall/ms, math.MaxInt64/ms-1)*ms + ms/2 - wall%ms))
 	}
 	switch rec.Kind {
 	case kind.Missing:

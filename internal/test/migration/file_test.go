@@ -61,6 +61,24 @@ func TestWhatAServerSavesIsImportedAndWhatIsExportedItLoads(t *testing.T) {
 	})
 }
 
+func TestDeadlinesAreTheSameToTheMillisecondOnTheWayInAndOut(t *testing.T) {
+	t.Parallel()
+	r, s := startRedis(t, redis7, ""), startShoal(t, shoalredis.Config{})
+	for i := range int64(40) {
+		r.do("SET", i, "v", "PXAT", 4102444800000+i)
+	}
+	s.start("import", r.save()).exits(0)
+	for i := range int64(40) {
+		for _, c := range []*conn{r.conn, s} {
+			c.do("SET", -1-i, "v", "PXAT", 4102444800000+i)
+		}
+	}
+	s.requireSame(r.contents(0, true), s.contents(0, true))
+	exported := filepath.Join(t.TempDir(), "out.rdb")
+	s.start("export", exported).exits(0)
+	s.requireSame(r.contents(0, true), startRedis(t, redis7, exported).contents(0, true))
+}
+
 func TestRestoreAnswersAsRedisDoes(t *testing.T) {
 	t.Parallel()
 	r, s := startRedis(t, redis7, ""), startShoal(t, shoalredis.Config{})

@@ -54,7 +54,7 @@ func (w *world) boot(machine int) *process {
 	p.pinned, err = p.node.Declare(proto.Settings{Name: "pinned", MaxBytes: 64 << 10, MaxEntries: 3 + w.rand.Int64N(6), Policy: evict.NoEviction}, shard.Reading{})
 	w.must(err)
 	p.node.Join(p)
-	p.node.SetWall(time.Now())
+	p.node.SetWall(time.Now)
 	if w.disks != nil {
 		p.restore()
 	}
