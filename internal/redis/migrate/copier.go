@@ -23,6 +23,8 @@ const (
 	notCopied = math.MaxInt64
 	mostStale = 4096 // keys that wait for their turn
 	groupKeys = 32   // in one transaction
+
+	longestRest = 5 * time.Second
 )
 
 // copier copies stale keys whole from the primary, which is ahead of the stream. It
@@ -116,7 +118,7 @@ func (c *copier) copy(ctx context.Context) error {
 		}
 	}
 	c.Counts.Copied.Add(int64(len(c.marked)))
-	c.marked, c.next = nil, time.Now().Add(min(max(9*busy, 10*time.Millisecond), 5*time.Second))
+	c.marked, c.next = nil, time.Now().Add(min(max(9*busy, 10*time.Millisecond), longestRest))
 	return c.lost()
 }
 

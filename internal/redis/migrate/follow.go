@@ -14,8 +14,9 @@ import (
 
 const (
 	pollEvery = 250 * time.Millisecond
-	// lastWait is how long a follower that has been told to stop may take to catch up.
-	lastWait = 5 * time.Second
+	// lastWait is how long a follower that has been told to stop may come no nearer to
+	// catching up. It outlasts a copier's rest.
+	lastWait = longestRest + 2*time.Second
 	// calm is how long the slots of a Redis Cluster must have stood still after moving.
 	calm = 3 * time.Second
 )
@@ -50,7 +51,7 @@ type Status struct {
 // InSync reports whether the cluster had everything when Redis was last asked.
 func (s Status) InSync() bool { return s.Loading == 0 && s.Away == 0 && s.Bytes == 0 }
 
-// Run follows until ctx ends, and then tries for a few seconds to apply all that Redis had by then.
+// Run follows until ctx ends, and then applies all that Redis had by then, unless that stalls.
 func (f *Follower) Run(ctx context.Context) error {
 	shards, err := f.discover(ctx, f.Addr)
 	if err != nil && !errors.Is(err, errResharded) {
@@ -192,12 +193,18 @@ func (f *Follower) watch(ctx, stop context.Context, shards []shard, gauges []*ga
 			return nil
 		}
 	}
-	for began := time.Now(); time.Since(began) < lastWait && statusOf(gauges).Bytes > 0; {
+	s := statusOf(gauges)
+	for moved := time.Now(); time.Since(moved) < lastWait && s.Loading == 0 && s.Bytes > 0; {
 		if !sleep(ctx, 5*time.Millisecond) {
 			return nil
 		}
+		before := s.Bytes
+		if s = statusOf(gauges); s.Bytes < before {
+			moved = time.Now()
+			f.Report(s)
+		}
 	}
-	if s := statusOf(gauges); s.Loading > 0 || s.Bytes > 0 {
+	if s.Loading > 0 || s.Bytes > 0 {
 		return ErrBehind
 	} else if s.Away > 0 {
 		f.Note("Redis is out of reach; the cluster has all that it had when it was last heard")
