@@ -96,6 +96,10 @@ func TestClientsCanBeListedPausedMutedAndKilled(t *testing.T) {
 		id := c.ask("client id")
 		assert.Regexp(t, "^id="+id+" .* name=worker .* cmd=client\\|id .* lib-name=mine [^\n]*\n$", admin.ask("client list id "+id))
 
+		c.says("multi", "OK", "get k", "QUEUED")
+		assert.Regexp(t, ` multi=1 qbuf=20 qbuf-free=\d{4} argv-mem=0 multi-mem=\d{3} `, admin.ask("client list id "+id))
+		c.says("discard", "OK")
+
 		c.send("client reply off", "incr n", "nonsense", "client reply on", "client reply skip", "incr n", "incr n")
 		c.hears("OK", "3")
 
@@ -124,6 +128,33 @@ func TestOperatorsSeeCommandsButNoPasswords(t *testing.T) {
 		for _, want := range []string{`"auth" "(redacted)"`, `"hello" "2" "auth" "(redacted)" "(redacted)"`, `"set" "k" "a\"\r\n\xff"`} {
 			_, got, _ := strings.Cut(monitor.next(), " [0 pipe] ")
 			assert.Equal(t, want, got)
+		}
+	})
+}
+
+func TestAMonitorSeesExecAfterItsCommandsAndNotItsOwnReset(t *testing.T) {
+	alone(t, shoalredis.Config{}, func(t *testing.T, _ *shoal.Node, e *endpoint) {
+		monitor := e.connect("monitor")
+		e.connect("multi", "get k", "exec")
+		for _, want := range []string{`"multi"`, `"get" "k"`, `"exec"`} {
+			assert.Contains(t, monitor.next(), want)
+		}
+		monitor.says("reset", "RESET")
+	})
+}
+
+func TestAMaxMemoryOfZeroBringsBackTheProgramsBudget(t *testing.T) {
+	alone(t, shoalredis.Config{Cache: shoal.CacheConfig{MaxBytes: 4 << 20}}, func(_ *testing.T, _ *shoal.Node, e *endpoint) {
+		e.connect().says("config set maxmemory 0", "ERR CONFIG SET failed...", "config set maxmemory 2mb", "OK", "config set maxmemory 1", "OK",
+			"config set maxmemory 0", "OK", "config get maxmemory", "[maxmemory 4194304]", "set k v", "OK")
+	})
+}
+
+func TestLocksAndLimitsCannotBeSelected(t *testing.T) {
+	alone(t, shoalredis.Config{}, func(_ *testing.T, _ *shoal.Node, e *endpoint) {
+		c := e.connect()
+		for _, name := range []string{"shoal.lock", "shoal.ratelimit.api"} {
+			c.says("select "+name, "ERR the caches whose names start with 'shoal.'...", "set k v", "OK", "copy k k db "+name, "ERR...")
 		}
 	})
 }

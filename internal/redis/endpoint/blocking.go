@@ -96,7 +96,7 @@ func (s *Server) setPause(p *pause) {
 // sitOut waits for as long as a pause holds the command back.
 func (c *conn) sitOut(e *entry) {
 	const writing = command.Write | command.MayReplicate
-	writes := e.Has(writing) || e.Name == "exec" && c.tx.flags&writing != 0
+	writes := e.Has(writing) || e.Name == "pfcount" || e.Name == "exec" && c.tx.flags&writing != 0
 	for p := c.s.pause.Load(); p != nil && (p.all || writes) && !c.closing; p = c.s.pause.Load() {
 		left := p.until - c.s.uptime()
 		if left <= 0 {

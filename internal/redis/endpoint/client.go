@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"net"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/redis/command"
@@ -76,12 +78,30 @@ func (c *conn) describe() string {
 	}
 	flags := chosen(option{"O", p.monitoring}, option{"P", p.kind() == "pubsub"}, option{"x", p.queued >= 0}, option{"b", blocked},
 		option{"t", p.redirect >= 0}, option{"B", p.broadcast}, option{"r", p.readsReplicas}, option{"e", p.noEvict})
-	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d idle=%d flags=%s db=%s sub=%d psub=%d ssub=%d multi=%d omem=%d tot-mem=%d "+
+	pieces, events := c.out.pieces(), "r"
+	if pieces > 0 {
+		events = "rw"
+	}
+	// Arguments lie in the input's buffer, and replies leave theirs at once.
+	return fmt.Sprintf("id=%d addr=%s laddr=%s fd=%d name=%s age=%d idle=%d flags=%s db=%s sub=%d psub=%d ssub=%d multi=%d "+
+		"qbuf=%d qbuf-free=%d argv-mem=0 multi-mem=%d rbs=%d rbp=%d obl=0 oll=%d omem=%d tot-mem=%d events=%s "+
 		"cmd=%s user=%s redir=%d resp=%d lib-name=%s lib-ver=%s\n",
-		c.id, addrText(c.raw.RemoteAddr()), addrText(c.raw.LocalAddr()), p.name, (now-c.opened)/time.Second,
+		c.id, addrText(c.raw.RemoteAddr()), addrText(c.raw.LocalAddr()), descriptor(c.raw), p.name, (now-c.opened)/time.Second,
 		(now-time.Duration(c.lastActive.Load()))/time.Second, cmp.Or(strings.Join(flags, ""), "N"), word(p.db.label()),
-		p.subscribed[channels], p.subscribed[patterns], p.subscribed[shardChannels], p.queued, c.out.queued.Load(), c.account.held.Load(),
+		p.subscribed[channels], p.subscribed[patterns], p.subscribed[shardChannels], p.queued,
+		p.unparsed, p.inputFree, p.queuedBytes, p.replyRoom, p.replyRoom, pieces, c.out.queued.Load(), c.account.held.Load(), events,
 		last, p.access.user(), p.redirect, p.protocol(), p.library, p.version)
+}
+
+// descriptor returns -1 for a connection that has none.
+func descriptor(conn net.Conn) int {
+	number := -1
+	if socket, ok := conn.(syscall.Conn); ok {
+		if raw, err := socket.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { number = int(fd) })
+		}
+	}
+	return number
 }
 
 // word keeps a user's text from breaking a line of fields.

@@ -57,6 +57,9 @@ type profile struct {
 	redirect               int64 // of invalidations: a client's id, 0 for none, or -1 if it is not tracking
 	subscribed             [families]int
 	queued                 int // commands, or -1 outside a transaction
+	queuedBytes            int
+	unparsed, inputFree    int // bytes of the input's buffer, after its last read
+	replyRoom              int
 }
 
 // conn is one client. Its fields belong to its goroutine, unless they say otherwise.
@@ -189,6 +192,7 @@ func (c *conn) answer() error {
 	c.out.beginAnswer()
 	c.now = c.s.uptime()
 	c.lastActive.Store(int64(c.now))
+	c.edit(func() { c.unparsed, c.inputFree, c.replyRoom = in.end-in.start, len(in.buf)-in.end, cap(c.B) })
 	in.Bulk = int(min(c.s.settings.maxBulk.Load(), int64(in.Bytes)))
 	for !c.closing && c.ctx.Err() == nil {
 		args, n, err := in.Next(in.buf[in.start:in.end])

@@ -179,7 +179,11 @@ func (c *conn) invoke(e *entry, args []string) {
 			panic(cause)
 		}
 	}()
-	c.s.show(c, e, args)
+	if e.Name == "exec" || e.Name == "reset" { // EXEC follows its commands, and a monitor does not see its own RESET
+		defer c.s.show(c, e, args)
+	} else {
+		c.s.show(c, e, args)
+	}
 	if c.track.on {
 		c.trackReads(e, args, false)
 	}

@@ -36,7 +36,13 @@ func (s *Server) defineInfo() {
 		cache := c.cacheStats()
 		c.values(fields{"clients.normal", s.budget.used.Load(), "keys.count", cache.Entries, "dataset.bytes", cache.Bytes})
 	})
-	def("lastsave", 1, command.Fast, func(c *conn, _ []string) { c.Int64(max(s.disk().LastSnapshot.Unix(), s.started.Unix())) })
+	def("lastsave", 1, command.Fast, func(c *conn, _ []string) {
+		last := s.started.Unix() // as in a Redis that has never saved
+		if disk := s.engine.Stats().Disk; disk != nil {
+			last = max(last, disk.LastSnapshot.Unix())
+		}
+		c.Int64(last)
+	})
 	def("save", 1, command.Admin|command.NoScript, func(c *conn, _ []string) {
 		s.beginSaving()
 		defer s.saving.Store(false)
@@ -85,7 +91,7 @@ func (c *conn) info(args []string) {
 	}{
 		{"Server", c.infoServer}, {"Clients", c.infoClients}, {"Memory", c.infoMemory}, {"Persistence", c.infoPersistence}, {"Stats", c.infoStats},
 		{"Replication", func(r *report, _ *stats.Node) { r.add("role", "master", "connected_slaves", 0) }},
-		{"Commandstats", c.infoCommands}, {"Errorstats", c.infoErrors},
+		{"CPU", infoCPU}, {"Modules", func(*report, *stats.Node) {}}, {"Commandstats", c.infoCommands}, {"Errorstats", c.infoErrors},
 		{"Cluster", func(r *report, _ *stats.Node) { r.add("cluster_enabled", 1) }},
 		{"Shoal", infoShoal}, {"Keyspace", c.infoKeyspace},
 	} {
@@ -217,6 +223,13 @@ func (c *conn) infoErrors(r *report, _ *stats.Node) {
 	defer n.mu.Unlock()
 	for _, code := range slices.Sorted(maps.Keys(n.errors)) {
 		r.add("errorstat_"+word(code), fmt.Sprint("count=", n.errors[code]))
+	}
+}
+
+// infoCPU is about the whole process.
+func infoCPU(r *report, _ *stats.Node) {
+	if system, user, ok := processorTime(); ok {
+		r.add("used_cpu_sys", fmt.Sprintf("%.6f", system.Seconds()), "used_cpu_user", fmt.Sprintf("%.6f", user.Seconds()))
 	}
 }
 

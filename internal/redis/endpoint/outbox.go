@@ -124,6 +124,13 @@ func (o *outbox) enqueue(b []byte, keep bool) {
 	}
 }
 
+// pieces returns how many buffers are queued.
+func (o *outbox) pieces() int {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return len(o.queue)
+}
+
 func (o *outbox) next() (b []byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"github.com/shoalcache/shoal/evict"
@@ -21,7 +22,8 @@ type settings struct {
 	slowMicros, slowLength atomic.Int64
 	scriptMillis           atomic.Int64
 
-	byName map[string]setting
+	byName  map[string]setting
+	budgets sync.Map // what each *router.Database had before its first CONFIG SET maxmemory
 }
 
 type setting struct {
@@ -50,6 +52,8 @@ func (s *Server) initSettings() {
 		"maxmemory-clients":         fixed(strconv.FormatInt(s.cfg.MaxBufferBytes, 10)),
 		"cluster-enabled":           fixed("yes"),
 		"databases":                 fixed("1"),
+		"replicaof":                 fixed(""),
+		"slaveof":                   fixed(""),
 		"save":                      fixed(""),
 		"timeout":                   fixed("0"),
 	}
@@ -106,15 +110,21 @@ func policyName(cache stats.Cache) string {
 
 func prepareMaxMemory(c *conn, value string) (func(), string) {
 	n, ok := parseAmount(value)
-	switch {
+	budgets := &c.s.settings.budgets
+	switch first, changed := budgets.Load(c.data.DB); {
 	case !ok || n < 0:
 		return nil, "argument must be a memory value"
-	case n == 0:
-		return nil, "every cache has a budget; give a positive amount"
 	case c.data.DB == nil:
 		return nil, "no cache is selected"
+	case n == 0 && !changed:
+		return nil, "every cache has a budget; give a positive amount"
+	case n == 0: // it lifts the limit that was set here
+		n = first.(int64)
 	}
-	return func() { command.Must(c.data.DB.SetMaxBytes(n)) }, ""
+	return func() {
+		budgets.LoadOrStore(c.data.DB, c.cacheStats().MaxBytes)
+		command.Must(c.data.DB.SetMaxBytes(n))
+	}, ""
 }
 
 func (s *Server) getClasses(*conn) string {

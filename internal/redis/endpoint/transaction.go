@@ -75,7 +75,7 @@ func (c *conn) unwatch() {
 
 func (c *conn) discard() {
 	c.tx = transaction{charged: c.tx.charged}
-	c.edit(func() { c.queued = -1 })
+	c.edit(func() { c.queued, c.queuedBytes = -1, 0 })
 	c.unwatch()
 }
 
@@ -101,7 +101,7 @@ func (c *conn) enqueue(e *entry, args []string) {
 		own[i] = text.String()[text.Len()-len(arg):]
 	}
 	tx.queue, tx.flags = append(tx.queue, queued{e, own}), tx.flags|e.Flags
-	c.edit(func() { c.queued++ })
+	c.edit(func() { c.queued, c.queuedBytes = c.queued+1, tx.bytes })
 }
 
 // routed reports whether the router runs the command in a transaction.
