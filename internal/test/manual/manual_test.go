@@ -35,6 +35,7 @@ import (
 	"fmt"
 	"log"
 	"log/slog"
+	"net"
 	"net/http"
 	"os"
 	"time"
@@ -49,6 +50,7 @@ import (
 	"github.com/shoalcache/shoal/ratelimit"
 	"github.com/shoalcache/shoal/settings"
 	"github.com/shoalcache/shoal/shoalprom"
+	"github.com/shoalcache/shoal/shoalredis"
 )
 
 type User struct{ Name string }
@@ -93,7 +95,7 @@ func sources(page string) (whole []string, rest string) {
 
 func compiledPackages(t *testing.T, files *token.FileSet) types.Importer {
 	list := exec.CommandContext(t.Context(), "go", "list", "-export", "-deps", "-f", "{{.ImportPath}}={{.Export}}",
-		".", "./backup", "./collection", "./dashboard", "./lock", "./pubsub", "./ratelimit", "./settings", "./shoalprom", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
+		".", "./backup", "./collection", "./dashboard", "./lock", "./pubsub", "./ratelimit", "./settings", "./shoalprom", "./shoalredis", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
 	list.Dir, list.Stderr = root, os.Stderr
 	out, err := list.Output()
 	require.NoError(t, err)
