@@ -71,7 +71,8 @@ func (n *Node) Inspect(q *Request) (reply string, ok bool) {
 		r.mu.Unlock()
 	}
 	for i := 0; ok && i < len(keys); i++ {
-		keys[i] = keyOf(q.Keys[i], r.used(q, q.Keys[i], fresh(entries[i], now), now))
+		en := fresh(entries[i], now)
+		keys[i], ok = keyOf(q.Keys[i], en), r.used(q, q.Keys[i], en, now)
 	}
 	if !ok {
 		return "", false
@@ -80,22 +81,24 @@ func (n *Node) Inspect(q *Request) (reply string, ok bool) {
 }
 
 // used counts a read of a collection, which found en or nil, and renews it in a sliding
-// cache. The caller does not hold the lock.
-func (r *Range) used(q *Request, key string, en *store.Entry, now clock.Time) *store.Entry {
+// cache. It reports false if a renewal is due while the range takes no writes. The caller
+// does not hold the lock.
+func (r *Range) used(q *Request, key string, en *store.Entry, now clock.Time) bool {
 	c := q.Cache
 	if en == nil {
 		c.Meter.Count(meter.Miss)
-		return nil
+		return true
 	}
-	c.Meter.Hit(meter.HitOwned, key)
 	if c.Store.Touch(en, now); en.Deadline() != 0 && en.Deadline().Sub(now) < q.Slide-q.Slide/16 {
 		r.mu.Lock()
 		defer r.mu.Unlock()
-		if r.writable(now) {
-			r.renew(c, &proto.Mutation{Key: key, Expect: en.Version(), TTL: q.Slide})
+		if !r.writable(now) {
+			return false
 		}
+		r.renew(c, &proto.Mutation{Key: key, Expect: en.Version(), TTL: q.Slide})
 	}
-	return en
+	c.Meter.Hit(meter.HitOwned, key)
+	return true
 }
 
 // collected returns the edit that leaves k, which was old or nil, as a request made it.
@@ -105,7 +108,7 @@ func collected(q *Request, k *kind.Key, old *store.Entry, d *delta, o *proto.Opt
 	ed.intent = proto.Collected
 	ed.event = k.Events(o.Event, slices.Index(q.Keys, k.Name))
 	created := old == nil || k.Replaced
-	timed := created || (o.HasTTL || q.Slide > 0 && old.Deadline() != 0) && !o.KeepTTL
+	timed := created || (o.HasTTL || q.Slide > 0 && old.Deadline() != 0 && old.Deadline().Sub(now) < q.Slide) && !o.KeepTTL
 	if k.Kind == kind.Missing || timed && o.TTL < 0 {
 		return ed
 	}
