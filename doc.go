@@ -9,9 +9,12 @@
 //
 // While no node fails, every key is linearizable, through joins and
 // [Node.Shutdown] too. While replicas keep up, one crash loses only the writes of
-// the last few milliseconds, and none made with [WaitReplicas]. After a partition
+// the last few milliseconds, and none made with [WaitInSync]. After a partition
 // a key holds its latest value or is a miss. The page docs/guarantees.md in the
 // repository has the details.
+//
+// Collections, messages, locks, rate limits, backups, regions and a Redis
+// endpoint are in packages of their own, which this one does not link.
 //
 // Everything here is safe for concurrent use.
 package shoal
