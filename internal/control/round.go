@@ -32,10 +32,12 @@ func (c *Controller) Round() {
 		c.changed()
 	}
 	every := idleRound
-	if c.lapsing || n.Totals.LastAck.Load() >= c.lastRound {
+	if !c.converged {
+		every = c.cfg.Tick() / 16
+	} else if c.lapsing || n.Totals.LastAck.Load() >= c.lastRound {
 		every = quietRound
 	}
-	if !n.Woken() && c.converged && now < c.lastRound.Add(every) {
+	if !n.Woken() && now < c.lastRound.Add(every) {
 		return
 	}
 
@@ -45,7 +47,7 @@ func (c *Controller) Round() {
 	pass, dirtyKeys := cluster.NewReconcile(c.table, now), 0
 	c.lastRound, c.lapsing = now, false
 	ranges := n.Involved
-	if !c.table.Large() || now.Sub(c.lastWhole) >= idleRound {
+	if now.Sub(c.lastWhole) >= idleRound {
 		ranges, c.lastWhole = n.Ranges, now
 	}
 	for r := range ranges {

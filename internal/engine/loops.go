@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
-	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/shard"
 	"github.com/shoalcache/shoal/internal/slot"
 )
@@ -25,8 +24,8 @@ func (e *Engine) loop(wake shard.Nudge, round func()) {
 			if e.env.Load().Hold(stop); e.run.ctx.Err() == nil {
 				round()
 			}
-			// Every member's news is a nudge, so in a large cluster a round takes several at once.
-			if members := len(e.node.View()); wake != nil && members > proto.Few {
+			// Every member's news is a nudge, so a round takes several at once.
+			if members := len(e.node.View()); wake != nil && members > 1 {
 				e.node.Sleep(min(time.Duration(members)*500*time.Microsecond, e.node.Config.Tick()/2))
 			}
 		}
