@@ -109,8 +109,10 @@ func (v *eviction) resume() {
 }
 
 // hearEvicted evicts an entry that a replica has had to evict, so that every entry
-// which the owner holds has its copies.
+// which the owner holds has its copies. A replica sees no reads, so if it has picked a
+// hot entry, that is sent again instead.
 func (n *Node) hearEvicted(in *proto.Reader) {
+	const maxResent = 16 << 10
 	gone := in.Evicted()
 	c := n.Cache(gone.Key.Cache)
 	if c == nil || in.Bad() {
@@ -123,7 +125,10 @@ func (n *Node) hearEvicted(in *proto.Reader) {
 	case r.own.Role() != ownership.Owner || r.own.WritesPaused():
 	case en == nil: // the replica waits for a record of the key
 		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: gone.Key}}, n.Clock.Now())
-	case (en.Version() == gone.Version || en.IsTree()) && !c.Store.Pinned(en):
+	case en.Version() > gone.Version && !en.IsTree(), c.Store.Pinned(en): // an entry that was sent again has a later version there
+	case !en.IsTree() && en.Size() <= maxResent && en.Fresh(n.Clock.Now()) && c.Store.Hot(en):
+		r.append(&proto.Record{Kind: proto.RecordEvict, First: proto.Change{Key: c.Key(en.Key()), Entry: en}}, n.Clock.Now())
+	default:
 		r.evict(c, en)
 	}
 }

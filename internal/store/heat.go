@@ -7,3 +7,15 @@ func (s *Store) Heat(e *Entry) eviction.Report { return s.chooser.Report(&e.word
 
 // SetHeat gives e the heat of the copy that has been answering reads.
 func (s *Store) SetHeat(e *Entry, heat eviction.Report) { s.chooser.Adopt(&e.word, heat) }
+
+// Hot reports whether the policy ranks e above three quarters of a sample of the owned entries.
+func (s *Store) Hot(e *Entry) bool {
+	var buf [8]eviction.Sample
+	worth, below := s.chooser.Worth(eviction.Sample{Word: &e.word, Deadline: e.Deadline()}), 0
+	for _, other := range buf[:s.sampleRoles(owned, buf[:], false)] {
+		if s.chooser.Worth(other) < worth {
+			below++
+		}
+	}
+	return below >= len(buf)*3/4
+}
