@@ -55,18 +55,27 @@ func (b *backups) writeFirst() error {
 
 // round restores the file into a new cluster, and replaces it with a backup of that.
 func (b *backups) round(ctx context.Context, nodes int) (restore, backup child.Ran, _ error) {
+	return b.inAndOut(ctx, nodes, []string{"restore", b.file()}, []string{"backup", b.file()})
+}
+
+// redisRound imports the file that redisLoads has had saved into a new cluster, and exports that.
+func (b *backups) redisRound(ctx context.Context, nodes int) (in, out child.Ran, _ error) {
+	return b.inAndOut(ctx, nodes, []string{"import", filepath.Join(b.dir, "redis", "dump.rdb")}, []string{"export", filepath.Join(b.dir, "out.rdb")})
+}
+
+func (b *backups) inAndOut(ctx context.Context, nodes int, fill, save []string) (in, out child.Ran, _ error) {
 	addr, stop, err := b.shoal.Serve(ctx, nodes, "--max-bytes", strconv.Itoa(300*b.keys))
 	if err != nil {
-		return restore, backup, err
+		return in, out, err
 	}
 	defer stop()
-	if restore, err = b.shoal.Run(ctx, "restore", "--redis", addr, b.file()); err == nil {
-		backup, err = b.shoal.Run(ctx, "backup", "--redis", addr, b.file())
+	if in, err = b.shoal.Run(ctx, append(fill, "--redis", addr)...); err == nil {
+		out, err = b.shoal.Run(ctx, append(save, "--redis", addr)...)
 	}
-	if err == nil && !strings.Contains(strings.ReplaceAll(backup.Output, ",", ""), fmt.Sprintf(" %d keys ", b.keys)) {
-		err = fmt.Errorf("keys were lost: %s", backup.Output)
+	if err == nil && !strings.Contains(strings.ReplaceAll(out.Output, ",", ""), fmt.Sprintf(" %d keys ", b.keys)) {
+		err = fmt.Errorf("keys were lost: %s", out.Output)
 	}
-	return restore, backup, err
+	return in, out, err
 }
 
 // redisLoads returns a function that times a start of Redis on the same keys.
@@ -100,23 +109,29 @@ func backupSpeed(ctx context.Context, t trial) (*report.Section, error) {
 	if err == nil {
 		_, _, err = b.round(ctx, 1) // from here on the file is in a backup's own order
 	}
-	names := []string{"Redis loads its RDB file", "Restore, one node", "Backup, one node", "Restore, three nodes", "Backup, three nodes"}
+	names := []string{
+		"Redis loads its RDB file", "Restore, one node", "Backup, one node", "Restore, three nodes", "Backup, three nodes",
+		"Import, one node", "Export, one node", "Import, three nodes", "Export, three nodes",
+	}
 	times := make([][]float64, len(names))
 	for round := 0; round < t.rounds && err == nil; round++ {
 		took, errRedis := redisLoad()
 		restore1, backup1, err1 := b.round(ctx, 1)
 		restore3, backup3, err3 := b.round(ctx, 3)
-		for i, d := range []time.Duration{took, restore1.Took, backup1.Took, restore3.Took, backup3.Took} {
-			times[i] = append(times[i], d.Seconds())
+		import1, export1, errImport1 := b.redisRound(ctx, 1)
+		import3, export3, errImport3 := b.redisRound(ctx, 3)
+		for i, ran := range []child.Ran{{Took: took}, restore1, backup1, restore3, backup3, import1, export1, import3, export3} {
+			times[i] = append(times[i], ran.Took.Seconds())
 		}
-		err = errors.Join(errRedis, err1, err3)
+		err = errors.Join(errRedis, err1, err3, errImport1, errImport3)
 	}
 	if err != nil {
 		return nil, err
 	}
 	section := &report.Section{
-		Method: "A million 100-byte values, from starting `shoal backup` or `shoal restore` until it exits. A backup includes its fsync, " +
-			"and a restore its check of the file. Three nodes keep two copies. Redis starts on an uncompressed file in the page cache.",
+		Method: "A million 100-byte values, from starting the `shoal` command until it exits. A backup or an export includes its fsync, " +
+			"and a restore or an import its check of the file. Three nodes keep two copies. Redis starts on an uncompressed file in " +
+			"the page cache, which is the one that is imported.",
 		Columns: []string{"Work", "Seconds", "Rounds", "To Redis"},
 	}
 	for i, name := range names {
@@ -138,14 +153,21 @@ func backupMemory(ctx context.Context, t trial) (*report.Section, error) {
 		return nil, err
 	}
 	restore, backup, err := b.round(ctx, 1)
+	if err == nil {
+		_, err = b.redisLoads(ctx)
+	}
 	if err != nil {
 		return nil, err
-	} else if min(restore.Peak, backup.Peak) == 0 {
+	}
+	in, out, err := b.redisRound(ctx, 1)
+	if err != nil {
+		return nil, err
+	} else if min(restore.Peak, backup.Peak, in.Peak, out.Peak) == 0 {
 		return nil, errors.New("this row reads /proc, and so needs Linux")
 	}
 	section := &report.Section{Method: "Ten million 100-byte values, on one node. The memory is the command's own.", Columns: []string{"Command", "Peak resident MiB", "Seconds"}}
-	for i, ran := range []child.Ran{backup, restore} {
-		name, peak := []string{"shoal backup", "shoal restore"}[i], float64(ran.Peak)/(1<<20)
+	for i, ran := range []child.Ran{backup, restore, in, out} {
+		name, peak := []string{"shoal backup", "shoal restore", "shoal import", "shoal export"}[i], float64(ran.Peak)/(1<<20)
 		section.Lines = append(section.Lines, []string{name, report.Number(peak), report.Number(ran.Took.Seconds())})
 		section.Targets = append(section.Targets, report.Target{What: "Memory of " + name, Got: peak, Bound: 200, AtMost: true, Unit: " MiB"})
 	}
