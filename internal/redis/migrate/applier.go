@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/redis/resp"
@@ -250,8 +251,10 @@ func (a *applier) exchange(ctx context.Context, queue []step) (answered int) {
 	for i := range runs {
 		a.selected = runs[i].send(conn, a.selected)
 	}
-	sent := make(chan error)
-	go func() { sent <- conn.Flush() }() // the endpoint may take no more until it has been read from
+	// The endpoint may take no more until it has been read from. A failure shows in the replies.
+	var sending sync.WaitGroup
+	defer sending.Wait()
+	sending.Go(func() { _ = conn.Flush() })
 	for _, r := range runs {
 		if err := r.receive(conn, a.judge); err != nil {
 			a.close()
@@ -260,7 +263,6 @@ func (a *applier) exchange(ctx context.Context, queue []step) (answered int) {
 		}
 		answered += len(r.steps)
 	}
-	<-sent
 	return answered
 }
 
