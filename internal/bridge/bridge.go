@@ -8,6 +8,7 @@ import (
 	"context"
 	"fmt"
 	"hash/fnv"
+	"hash/maphash"
 	"maps"
 	"net"
 	"slices"
@@ -67,6 +68,7 @@ type Bridge struct {
 	env       hook.Env
 	listener  atomic.Pointer[net.Listener]
 	receiving *semaphore.Weighted
+	scratch   sync.Pool // of *scratch
 
 	warnMu sync.Mutex
 	warned map[string]clock.Time
@@ -76,7 +78,7 @@ type Bridge struct {
 func Attach(e *engine.Engine, cfg Config) (*Bridge, error) {
 	b := &Bridge{
 		cfg: cfg, engine: e, node: e.Shard(), modes: map[proto.CacheID]proto.Mode{},
-		receiving: semaphore.NewWeighted(maxReceiving), warned: map[string]clock.Time{},
+		receiving: semaphore.NewWeighted(maxReceiving), warned: map[string]clock.Time{}, scratch: sync.Pool{New: func() any { return new(scratch) }},
 	}
 	var err error
 	if b.security, err = wire.NewSecurity("\x00regions", cfg.Secrets); err != nil { // a name that no cluster has
@@ -95,7 +97,7 @@ func Attach(e *engine.Engine, cfg Config) (*Bridge, error) {
 	for i, name := range slices.Sorted(maps.Keys(cfg.Peers)) {
 		b.peers, b.shared.Peers = append(b.peers, newPeer(b, i, name)), append(b.shared.Peers, mirror.RegionOf(name))
 	}
-	b.shared.Self, b.shared.Digest = mirror.RegionOf(cfg.Name), digest.Sum64()
+	b.shared.Self, b.shared.Digest, b.shared.Seed = mirror.RegionOf(cfg.Name), digest.Sum64(), maphash.MakeSeed()
 	b.shared.Queues.Limit, b.shared.Tombstones.Limit = cmp.Or(cfg.Buffer, DefaultBuffer), cmp.Or(cfg.Buffer, DefaultBuffer)
 	outboxes := make([]shard.Outbox, len(b.ranges))
 	for i := range b.ranges {

@@ -85,13 +85,20 @@ func (b *Bridge) Serve(body []byte) []byte {
 	return nil
 }
 
-// imports decodes changes. It gives a malformed one no Op.
-func (b *Bridge) imports(peer int, changes []byte) (all []outbox.Import) {
+// scratch is the memory for applying a batch, which is many times the batch's size. It is
+// all zero between uses.
+type scratch struct {
+	imports []outbox.Import
+	writes  []shard.Write
+}
+
+// imports decodes changes, into room if they fit. It gives a malformed one no Op.
+func (b *Bridge) imports(peer int, changes []byte, room []outbox.Import) []outbox.Import {
 	count := 0
 	for _, _, rest, ok := mirror.Cut(changes); ok; _, _, rest, ok = mirror.Cut(rest) {
 		count++
 	}
-	all, now := make([]outbox.Import, count), b.node.Clock.Now()
+	all, now := slices.Grow(room[:0], count)[:count], b.node.Clock.Now()
 	for i := range all {
 		in, ok := &all[i], false
 		var change []byte
@@ -106,9 +113,10 @@ func (b *Bridge) imports(peer int, changes []byte) (all []outbox.Import) {
 
 // apply carries out changes to this node's own ranges, and returns those that failed.
 func (b *Bridge) apply(peer int, changes []byte) (failed []slot.Range) {
-	n, all := b.node, b.imports(peer, changes)
+	n, s := b.node, b.scratch.Get().(*scratch)
+	all := b.imports(peer, changes, s.imports)
 	im, enough := n.NewImporter(n.Context()), n.Within(n.Config.FailAfter)
-	writes, written := make([]shard.Write, 0, len(all)), make([]*outbox.Import, 0, len(all))
+	writes, written := slices.Grow(s.writes[:0], len(all)), make([]*outbox.Import, 0, len(all))
 	var deaf [slot.Ranges]bool
 	for i := range all {
 		in := &all[i]
@@ -149,6 +157,10 @@ func (b *Bridge) apply(peer int, changes []byte) (failed []slot.Range) {
 		name := removals[0].Cache.Name
 		b.warn(name, "a value from another region has no room, and is a miss here; raise the cache's MaxBytes", "cache", name, "region", b.peers[peer].name)
 	}
+	clear(all)
+	clear(writes)
+	s.imports, s.writes = all, writes
+	b.scratch.Put(s)
 	return im.Finish()
 }
 
@@ -161,7 +173,7 @@ func (b *Bridge) deleteOn(s *share) (failed []slot.Range) {
 	}
 	n := b.node
 	keys, deletions := map[proto.CacheID][]string{}, map[deletion][]slot.Range{}
-	for _, in := range b.imports(0, s.changes) {
+	for _, in := range b.imports(0, s.changes, nil) {
 		switch {
 		case in.Op == 0 || in.Op == mirror.Pull || in.Mode == proto.Mirror:
 			failed = append(failed, in.Range)

@@ -16,8 +16,9 @@ import (
 const (
 	// maxBatch is the most that a link sends at once, without waiting for its window.
 	maxBatch = 32 << 10
-	// gather is the least time between two rounds of the ranges.
-	gather = 5 * time.Millisecond
+	// The time between two rounds of the ranges grows with the changes in the first, since a
+	// longer round finds more of them in each range, and more that repeat a key.
+	minGather, maxGather, gatherEach = 5 * time.Millisecond, 50 * time.Millisecond, 40 * time.Microsecond
 )
 
 // lane is one stream of batches on a link. Many are on their way at once, and may be applied
@@ -72,19 +73,19 @@ func (l *lane) send() {
 		due.add(id)
 	}
 	for !l.ended() {
-		now := n.Clock.Now()
+		now, changes := n.Clock.Now(), 0
 		due.drain(func(id slot.Range) {
 			switch r := &l.ranges[id]; {
 			case now < l.retryAt[id].Load() || l.ended():
 				due.add(id)
 			case l.kind == outbox.Live:
-				l.sendItems(r)
+				changes += l.sendItems(r)
 			default:
 				l.payDebts(r)
 			}
 		})
 		l.flush()
-		n.Await(context.Background(), now.Add(gather), l.link.Done())
+		n.Await(context.Background(), now.Add(min(max(time.Duration(changes)*gatherEach, minGather), maxGather)), l.link.Done())
 		select {
 		case <-due.wake:
 		case <-l.link.Done():
@@ -92,18 +93,24 @@ func (l *lane) send() {
 	}
 }
 
-func (l *lane) sendItems(r *rangeState) {
-	var t outbox.Ticket
-	var taken bool
-	r.locked(func(speaks bool) {
-		if taken = speaks && r.Due(l.index, l.kind); taken {
-			l.parcels, t = r.Take(l.index, r, l.parcels, l.node.Clock.Now())
-			r.wake()
+// sendItems returns the number of changes. It takes a busy range's lock several times.
+func (l *lane) sendItems(r *rangeState) (changes int) {
+	const turns = 16
+	for turn, more := 0, true; more && turn < turns && !l.ended(); turn++ {
+		var t outbox.Ticket
+		var taken bool
+		r.locked(func(speaks bool) {
+			if taken = speaks && r.Due(l.index, l.kind); taken {
+				l.parcels, t = r.Take(l.index, r, l.parcels, l.node.Clock.Now())
+				r.wake()
+			}
+			more = taken && r.Due(l.index, l.kind)
+		})
+		if changes += len(l.parcels); taken {
+			l.add(stub{r.id, t, true})
 		}
-	})
-	if taken {
-		l.add(stub{r.id, t, true})
 	}
+	return changes
 }
 
 func (l *lane) payDebts(r *rangeState) {

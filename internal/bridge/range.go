@@ -27,7 +27,8 @@ func (r *rangeState) Amend(p proto.Proposal, now clock.Time) (proto.Outcome, pro
 }
 
 func (r *rangeState) Changed(mode proto.Mode, key proto.Key, en *store.Entry, memo string, write bool, offset replicate.Offset, now clock.Time) {
-	if r.Outbox.Changed(mode, key, en, memo, write, offset, now); r.bridge.node.Owns(r.id) || r.standsIn.Load() {
+	owner := r.bridge.node.Owns(r.id)
+	if r.Outbox.Changed(mode, key, en, memo, write, owner, offset, now); owner || r.standsIn.Load() {
 		r.wake()
 	}
 }

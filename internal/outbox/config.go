@@ -9,6 +9,7 @@
 package outbox
 
 import (
+	"hash/maphash"
 	"sync/atomic"
 	"time"
 
@@ -29,6 +30,7 @@ type Config struct {
 	Digest uint64
 	Rules  mirror.Rules
 	Clock  mirror.Clock
+	Seed   maphash.Seed
 
 	Queues, Tombstones Budget
 }

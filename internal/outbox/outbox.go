@@ -55,7 +55,7 @@ func (o *Outbox) Found(offset replicate.Offset, now clock.Time) {
 }
 
 // Changed follows a change in the log. A change that is no write is a removal or a renewal.
-func (o *Outbox) Changed(mode proto.Mode, key proto.Key, en *store.Entry, memo string, write bool, offset replicate.Offset, now clock.Time) {
+func (o *Outbox) Changed(mode proto.Mode, key proto.Key, en *store.Entry, memo string, write, owner bool, offset replicate.Offset, now clock.Time) {
 	if o.offset = offset; en != nil && mode == proto.Mirror {
 		o.time = max(o.time, mirror.StampOf(en.Origin()).Time)
 	} else if en != nil {
@@ -64,6 +64,7 @@ func (o *Outbox) Changed(mode proto.Mode, key proto.Key, en *store.Entry, memo s
 	switch {
 	case memo != "":
 		o.follow(key, proto.ReaderOf(memo), now)
+	case write && owner && o.repeats(key):
 	case write:
 		o.add(name{key: key}, 0, now)
 	case en != nil && mode == proto.Mirror:

@@ -1,11 +1,13 @@
 package outbox
 
 import (
+	"hash/maphash"
 	"slices"
 	"time"
 
 	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/mirror"
+	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/replicate"
 )
 
@@ -68,6 +70,20 @@ type queue struct {
 	shipped replicate.Offset // every region has had all changes up to here
 	lostAt  clock.Time       // when OweFlush was last incurred
 	unnoted bool             // the other copies have yet to hear of a position
+	// waiting has the hashes of some keys whose items have been sent to no region yet.
+	waiting [32]uint64
+}
+
+// repeats reports whether a caller's write of a key needs no item, since an earlier one will
+// still find it. If not, it must get one. Only an owner can tell, as only it knows what has been sent.
+func (q *queue) repeats(key proto.Key) bool {
+	hash := maphash.String(q.cfg.Seed, key.Name) + uint64(key.Cache)
+	known := &q.waiting[hash%uint64(len(q.waiting))]
+	if *known == hash && hash != 0 {
+		return true
+	}
+	*known = hash
+	return false
 }
 
 func (q *queue) caughtUp(p *position) bool { return p.acked >= q.last }
@@ -109,6 +125,7 @@ func (q *queue) grow(need int, now clock.Time) {
 			p := &q.peers[q.slowest()]
 			q.owe(p, lostItems, now)
 			p.acked, p.sent = q.last, q.last
+			clear(q.waiting[:])
 			q.trim()
 		}
 		for i := range q.peers {
@@ -171,6 +188,9 @@ func (q *queue) adopt(p *position, acked replicate.Offset, debts Debts, now cloc
 	if fresh := debts &^ p.debts; fresh != 0 {
 		q.owe(p, fresh, now)
 	}
+	if acked > p.sent {
+		clear(q.waiting[:])
+	}
 	if acked > p.acked {
 		p.itemsSince = now
 	}
@@ -193,6 +213,7 @@ func (q *queue) take(p *position, now clock.Time) (items []byte, t Ticket) {
 		p.sent, rest = it.offset, next
 	}
 	p.unsent = len(rest)
+	clear(q.waiting[:])
 	return items[:len(items)-len(rest)], Ticket{lane: Live, epoch: p.epochs[Live], upTo: p.sent, at: now}
 }
 

@@ -93,7 +93,9 @@ func (o *Outbox) pack(n name, src Source, parcels []Parcel, places map[name]int,
 			return parcels
 		}
 		at, parcels = len(parcels), append(parcels, p)
-		places[whole] = at
+		if n.subject != aKey || p.Kind == kind.Set { // few others are repeated, and that does no harm
+			places[whole] = at
+		}
 	}
 	var set tree.Root
 	p := &parcels[at]

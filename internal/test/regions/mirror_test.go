@@ -349,3 +349,25 @@ func TestOfTwoUpdatesAtOnceOnlyTheLaterIsKept(t *testing.T) {
 		w.agree("k", eu)
 	})
 }
+
+func TestTheLastOfManyQuickWritesArrivesThoughItsOwnerCrashes(t *testing.T) {
+	run(t, plan{mode: region.Mirror, nodes: map[string]int{eu: 2, us: 1}}, func(_ *testing.T, w *world) {
+		write := func(values ...string) {
+			for _, value := range values {
+				for _, key := range keys("k", 20) {
+					w.in(eu).set(key, value, shoal.WaitInSync())
+				}
+			}
+		}
+		write("1", "2", "3")
+		time.Sleep(oneWay)
+		w.Cut(eu, us)
+		time.Sleep(oneWay)
+		write("4", "5")
+		w.Cluster(eu).Crash(0)
+		w.heal()
+		for _, key := range keys("k", 20) {
+			w.agree(key, "5")
+		}
+	})
+}
