@@ -76,7 +76,7 @@ func (v *service) build() (err error) {
 	for i := 0; i < len(v.Caches) && err == nil; i++ {
 		err = v.declare(v.Caches[i], cache)
 	}
-	return errors.Join(problems, err)
+	return errors.Join(problems, err, v.bridge(v.node))
 }
 
 // declare declares one item of --caches.

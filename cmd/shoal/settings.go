@@ -41,6 +41,9 @@ type settings struct {
 	ScriptTimeout                time.Duration
 	ScriptMaxBytes               int64
 
+	Region, RegionAddr                       string
+	RegionPeers, RegionSecrets, RegionCaches []string
+
 	HTTP            string
 	LogLevel        slog.Level
 	ShutdownTimeout time.Duration
@@ -82,6 +85,11 @@ func descriptions() map[string]string {
 		"max-buffer-bytes": "the `size` of all clients' buffers together (default 256MiB)",
 		"script-timeout":   "the longest `duration` of a script (default 5s)",
 		"script-max-bytes": "the `size` of a script's memory (default 64MiB)",
+		"region":           "the `name` of this node's region, if there are others",
+		"region-addr":      "the `host:port` on which the other regions are served",
+		"region-peers":     "a `list` of their addresses, each as region@host:port, as in us@a:7947,us@b:7947",
+		"region-secrets":   "a `list` of secrets for the traffic between regions",
+		"region-caches":    "a `list` of the caches that they share, as in redis:mirror,pages:invalidate",
 		"http":             "a `host:port` for the dashboard, /metrics and /ready (default none)",
 		"log-level":        "the lowest `level` that is logged: debug, info, warn or error (default info)",
 		"shutdown-timeout": "the longest `duration` of the hand-over after SIGTERM",
@@ -170,7 +178,11 @@ func readFile(path string, table *setting.Table) error {
 func (c *console) asFlags(err error) error {
 	flags := map[string]string{"scriptmemory": "script-max-bytes"}
 	c.flags.VisitAll(func(f *flag.Flag) { flags[folded(f.Name)] = f.Name })
-	text := strings.NewReplacer("shoalredis: Config.Advertise", "--redis-advertise", "shoalredis: ", "").Replace(err.Error())
+	text := strings.NewReplacer(
+		"region.Config.Name", "--region", "region.Config.Addr", "--region-addr", "region.Config.Peers", "--region-peers",
+		"region.Config.Secrets", "--region-secrets", "region.Config.Caches", "--region-caches",
+		"set Secrets, or shoal.Config.Insecure", "set --region-secrets, or --insecure", "region.Invalidate or region.Mirror", ":invalidate or :mirror",
+		"shoalredis: Config.Advertise", "--redis-advertise", "shoalredis: ", "").Replace(err.Error())
 	return errors.New(regexp.MustCompile(`\b((Cache)?Config\.\w+|Secrets|Insecure|Max[A-Z]\w+|Copies|Seeds|Addr)\b`).ReplaceAllStringFunc(text, func(field string) string {
 		if name, ok := flags[folded(field[strings.Index(field, ".")+1:])]; ok {
 			return "--" + name
@@ -181,7 +193,7 @@ func (c *console) asFlags(err error) error {
 
 // printSettings prints those that have a value, as a file would have them.
 func (c *console) printSettings(s *settings) {
-	secrets := map[string]bool{"secrets": len(s.Secrets) > 0, "password": s.Password != "", "read-only-password": s.ReadOnlyPassword != ""}
+	secrets := map[string]bool{"secrets": len(s.Secrets) > 0, "region-secrets": len(s.RegionSecrets) > 0, "password": s.Password != "", "read-only-password": s.ReadOnlyPassword != ""}
 	c.flags.VisitAll(func(f *flag.Flag) {
 		value := f.Value.String()
 		if f.Name == "quorum" && s.Quorum == shoal.Majority {
