@@ -23,7 +23,7 @@ func TestAnyNodeReportsTheWholeClusterThroughAFailover(t *testing.T) {
 		require.NoError(t, err)
 
 		h := Handler(c.Node(0))
-		look := func() (members map[string]stats.Member, owned map[string]int) {
+		ask := func() (members map[string]stats.Member, owned map[string]int) {
 			time.Sleep(reuseFor)
 			w := get(h, "/?format=json")
 			assert.NotContains(t, w.Body.String(), value)
@@ -38,7 +38,7 @@ func TestAnyNodeReportsTheWholeClusterThroughAFailover(t *testing.T) {
 			return members, owned
 		}
 
-		members, owned := look()
+		members, owned := ask()
 		require.Len(t, members, 3)
 		for name, m := range members {
 			require.NotNil(t, m.Stats, m.Err)
@@ -49,13 +49,13 @@ func TestAnyNodeReportsTheWholeClusterThroughAFailover(t *testing.T) {
 
 		c.Pause(2)
 		began := time.Now()
-		members, _ = look()
+		members, _ = ask()
 		assert.LessOrEqual(t, time.Since(began), reuseFor+answerWithin)
 		assert.NotEmpty(t, members["node-2"].Err)
 		assert.NotNil(t, members["node-1"].Stats)
 
 		c.WaitSettled()
-		members, owned = look()
+		members, owned = ask()
 		assert.Len(t, members, 2)
 		assert.Equal(t, 16384, owned["node-0"]+owned["node-1"])
 	})

@@ -13,38 +13,55 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/addon"
+	"github.com/shoalcache/shoal/internal/history"
 	"github.com/shoalcache/shoal/stats"
 )
 
 // Handler returns the dashboard of n's cluster. It ignores the request's path, so
 // it works under any prefix, and the query chooses the answer:
 //
-//	(none)        the page, with everything it needs inside it
-//	?format=json  the page's data; so does "Accept: application/json"
-//	?locate=KEY   the slot and members of a key, written as by [stats.Key.String]
+//	(none)           the page, with everything it needs inside it
+//	?format=json     the page's data; so does "Accept: application/json"
+//	?format=history  the last 15 minutes of the plots
+//	?locate=KEY      the slot and members of a key, written as by [stats.Key.String]
 //
 // Only GET and HEAD are allowed. However many browsers are open, one handler asks
 // the members for their figures at most four times a second, and not at all while
 // nobody looks. It starts no goroutine and needs no closing.
-func Handler(n *shoal.Node) http.Handler { return newHandler(n) }
+func Handler(n *shoal.Node) http.Handler { return newHandler(node{n}) }
+
+type node struct{ *shoal.Node }
+
+func (n node) ClusterHistory(ctx context.Context) []history.Sample {
+	return addon.Engine(n.Node).ClusterHistory(ctx)
+}
 
 // source is the part of a node that the dashboard reads.
 type source interface {
 	Stats() stats.Node
 	ClusterStats(ctx context.Context) []stats.Member
+	ClusterHistory(ctx context.Context) []history.Sample
 	Locate(key string) shoal.Location
 }
 
 type handler struct {
-	node   source
-	page   page
-	survey survey
+	node          source
+	page          page
+	present, past survey
 }
 
 func newHandler(node source) *handler {
-	return &handler{node: node, page: buildPage(), survey: survey{node: node}}
+	h := &handler{node: node, page: buildPage()}
+	h.present.ask = func(ctx context.Context) any {
+		members := node.ClusterStats(ctx)
+		return newReport(node.Stats(), members)
+	}
+	h.past.ask = func(ctx context.Context) any { return past{Time: time.Now().UTC(), Samples: node.ClusterHistory(ctx)} }
+	return h
 }
 
 // location is the answer to ?locate.
@@ -78,9 +95,12 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case query.Has("locate"):
 		contentType = jsonType
 		body, err = h.locate(query.Get("locate"))
+	case query.Get("format") == "history":
+		contentType = jsonType
+		body, err = h.past.latest(r.Context())
 	case query.Get("format") == "json" || strings.HasPrefix(r.Header.Get("Accept"), jsonType):
 		contentType = jsonType
-		body, err = h.survey.latest(r.Context())
+		body, err = h.present.latest(r.Context())
 	}
 	if err != nil {
 		http.Error(w, "no figures just now, try again: "+err.Error(), http.StatusServiceUnavailable)

@@ -18,6 +18,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/shoalcache/shoal"
+	"github.com/shoalcache/shoal/internal/history"
 	"github.com/shoalcache/shoal/stats"
 )
 
@@ -48,6 +49,8 @@ func (f *fakeNode) ClusterStats(ctx context.Context) []stats.Member {
 	}
 	return []stats.Member{{Name: "a", Stats: &self}, other}
 }
+
+func (*fakeNode) ClusterHistory(context.Context) []history.Sample { return nil }
 
 func (*fakeNode) Locate(key string) shoal.Location {
 	return shoal.Location{Slot: len(key), Owner: "a"}

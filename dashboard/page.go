@@ -19,12 +19,16 @@ var (
 	textJS string
 	//go:embed assets/model.js
 	modelJS string
+	//go:embed assets/health.js
+	healthJS string
 	//go:embed assets/plots.js
 	plotsJS string
 	//go:embed assets/slots.js
 	slotsJS string
 	//go:embed assets/tables.js
 	tablesJS string
+	//go:embed assets/panels.js
+	panelsJS string
 	//go:embed assets/main.js
 	mainJS string
 )
@@ -39,7 +43,7 @@ type page struct {
 func buildPage() page {
 	// A browser hashes the text after turning CRLF, as from a checkout on Windows, into LF.
 	style := strings.ReplaceAll(pageCSS, "\r", "")
-	script := strings.ReplaceAll(textJS+modelJS+plotsJS+slotsJS+tablesJS+mainJS, "\r", "")
+	script := strings.ReplaceAll(textJS+modelJS+healthJS+plotsJS+slotsJS+tablesJS+panelsJS+mainJS, "\r", "")
 	html := strings.NewReplacer(
 		"{{icon}}", "data:image/svg+xml;base64,"+base64.StdEncoding.EncodeToString([]byte(iconSVG)),
 		"<!-- style -->", "<style>"+style+"</style>",

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"sync"
 	"time"
-
-	"github.com/shoalcache/shoal/stats"
 )
 
 const (
@@ -17,18 +15,9 @@ const (
 
 var errAbandoned = errors.New("reading them failed")
 
-// report is the answer to ?format=json.
-type report struct {
-	Time     time.Time       `json:"time"`
-	Cluster  string          `json:"cluster"`
-	ServedBy string          `json:"served_by"`
-	Slots    []stats.SlotRun `json:"slots"`   // as the serving node sees them
-	Members  []stats.Member  `json:"members"` // without their own slot maps
-}
-
 // survey asks the cluster for its figures in rounds, which requests share.
 type survey struct {
-	node source
+	ask func(context.Context) any
 
 	mu    sync.Mutex
 	round *round // the one under way, or else the last
@@ -43,7 +32,7 @@ type round struct {
 	err   error
 }
 
-// latest returns a recent report as JSON. Callers must not change it.
+// latest returns a recent answer as JSON. Callers must not change it.
 func (s *survey) latest(ctx context.Context) ([]byte, error) {
 	r, lead := s.join()
 	if lead {
@@ -79,28 +68,18 @@ func (r *round) spent() bool {
 func (s *survey) run(ctx context.Context, r *round) {
 	defer close(r.done) // net/http survives a panic, so the waiters must too
 	// Others wait for this round, so it goes on if its own client hangs up.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), answerWithin)
-	defer cancel()
-	members := s.node.ClusterStats(ctx)
-	r.body, r.err = json.Marshal(newReport(s.node.Stats(), members))
+	answer, late := s.once(context.WithoutCancel(ctx))
+	if late { // this process was paused meanwhile, so the silence was not the members'
+		answer, _ = s.once(context.WithoutCancel(ctx))
+	}
+	r.body, r.err = json.Marshal(answer)
 	r.ended = time.Now()
 }
 
-func newReport(self stats.Node, members []stats.Member) report {
-	if len(members) <= 1 { // a node that is not running asks nobody, but knows its own figures
-		members = []stats.Member{{Name: self.Name, Addr: self.Addr, Zone: self.Zone, Stats: &self}}
-	}
-	r := report{
-		Time: time.Now().UTC(), Cluster: self.Cluster, ServedBy: self.Name,
-		Slots: append([]stats.SlotRun{}, self.Slots.Map...),
-	}
-	for _, m := range members {
-		if m.Stats != nil {
-			figures := *m.Stats
-			figures.Slots.Map = nil
-			m.Stats = &figures
-		}
-		r.Members = append(r.Members, m)
-	}
-	return r
+func (s *survey) once(ctx context.Context) (answer any, late bool) {
+	began := time.Now()
+	ctx, cancel := context.WithTimeout(ctx, answerWithin)
+	defer cancel()
+	answer = s.ask(ctx)
+	return answer, time.Since(began) > answerWithin+reuseFor
 }

@@ -3,63 +3,69 @@
 const POLL_MS = 1000;
 
 let paused = false;
+let lookedAt = 0; // when the last report came
 let lookups = 0; // tells the latest lookup's answer from an earlier one's
 
 // ask queries the address that the page came from, whatever its path.
 async function ask(query) {
   const response = await fetch(`${location.origin}${location.pathname}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(5000) });
-  if (!response.ok) throw new Error(`HTTP ${response.status}`);
-  if (!response.headers.get("Content-Type")?.includes("json")) throw new Error("the answer is not JSON; reload to sign in again");
+  const notJSON = response.ok && !response.headers.get("Content-Type")?.includes("json");
+  if (!response.ok || notJSON) throw Object.assign(new Error("no figures"), { status: response.status, notJSON });
   return response.json();
 }
 
-function showHealth(tone, verdict, sentences) {
+function showHealth({ tone, verdict, found }) {
   $("health").className = tone;
   show($("verdict"), verdict);
-  show($("findings"), sentences.map((text) => el("li", {}, text)));
+  show($("findings"), found.map((f) => el("li", {}, toned(f.tone, f.text))));
   document.title = `${verdict} · ${model.report?.cluster ?? "shoal"}`;
-}
-
-function drawHealth() {
-  const found = findings();
-  if (found.length > 0) {
-    const [tone, verdict] = { bad: ["bad", "Degraded"], warn: ["warn", "At risk"], busy: ["warn", "Rebalancing"] }[found[0].tone];
-    return showHealth(tone, verdict, found.map((f) => f.text));
-  }
-  const zones = new Set(model.members.map((m) => m.zone).filter(Boolean)).size;
-  showHealth("good", "Healthy", [
-    `${plural(model.members.length, "member")}${zones > 0 ? " in " + plural(zones, "zone") : ""}.`,
-    model.members.length > 1 ? "Every slot has its owner and its copies." : "It owns every slot.",
-  ]);
 }
 
 function draw() {
   if (!model.colours.has(map.member)) map.member = null;
   show($("cluster"), model.report.cluster);
   show($("served-by"), `seen from ${model.report.served_by}`);
-  drawHealth();
+  document.querySelector("main").classList.toggle("stopped", ["starting", "shut_down", "closed"].includes(model.report.state));
+  if (!paused) showHealth(health());
+  show($("scope-name"), model.cache == null ? "All caches" : `Only ${model.cache}`);
+  $("every-cache").hidden = model.cache == null;
+  for (const label of document.querySelectorAll(".scoped")) show(label, model.cache != null && ` of ${model.cache}`);
   drawPlots();
   drawMap();
   if (map.located) showLocated(model.squares[squareOf(map.located.slot)] ?? {}); // follows a failover
   drawTables();
+  drawPanels();
 }
 
-const asOf = () => (model.report ? [`The figures below are from ${timeOfDay(model.time)}.`] : []);
+// choose looks at one cache alone, or at all of them. The address keeps the choice.
+function choose(name) {
+  model.cache = name;
+  history.replaceState(null, "", location.pathname + location.search + (name == null ? "" : "#" + new URLSearchParams({ cache: name })));
+  if (model.report) draw();
+}
 
-// poll has one request out at a time, and none while the page is hidden or paused.
+const asOf = () => (model.report ? [{ text: `The figures below are from ${timeOfDay(model.time)}.` }] : []);
+
+// poll has one round out at a time, and none while the page is hidden or paused. Whenever
+// it has not been looking, it asks the nodes for their history too.
 async function poll() {
   const began = performance.now();
   if (!paused && !(document.hidden && model.report)) {
-    try {
-      const report = await ask({ format: "json" });
-      if (!paused) {
-        absorb(report);
-        draw();
-        document.querySelector("main").classList.remove("stale");
+    const behind = Date.now() - lookedAt > GAP_MS;
+    const [now, past] = await Promise.allSettled([ask({ format: "json" }), behind && ask({ format: "history" })]);
+    if (!paused) {
+      document.querySelector("main").classList.toggle("stale", !now.value);
+      if (now.value) lookedAt = past.reason ? 0 : Date.now();
+      try {
+        if (!now.value) showHealth({ tone: "bad", verdict: "Disconnected", found: [{ text: whyFailed(now.reason) }, ...asOf()] });
+        else {
+          absorb(now.value, past.value);
+          draw();
+        }
+      } catch (error) {
+        showHealth({ tone: "bad", verdict: "Unreadable", found: [{ text: "The node's answer is not what this page expects: reload it." }, ...asOf()] });
+        reportError(error);
       }
-    } catch (error) {
-      if (!paused) showHealth("bad", "Disconnected", [`The node that serves this page does not answer (${error.message}).`, ...asOf()]);
-      document.querySelector("main").classList.add("stale");
     }
   }
   setTimeout(poll, Math.max(POLL_MS - (performance.now() - began), POLL_MS / 4));
@@ -71,7 +77,7 @@ async function locate(text) {
   if (lookup !== lookups) return;
   map.located = at;
   if (at) showLocated(at);
-  else show($("located"), toned("bad", `The lookup failed (${error.message}).`));
+  else show($("located"), toned("bad", whyFailed(error)));
   drawMap();
 }
 
@@ -82,7 +88,7 @@ function showLocated(placement) {
 function buildTheme() {
   const system = matchMedia("(prefers-color-scheme: dark)");
   const systemTheme = () => (system.matches ? "dark" : "light");
-  let chosen = null; // null follows the system
+  let picked = null; // null follows the system
   const stored = (use) => {
     try {
       return use(localStorage);
@@ -91,18 +97,18 @@ function buildTheme() {
     }
   };
   const apply = () => {
-    const theme = chosen ?? systemTheme();
+    const theme = picked ?? systemTheme();
     document.documentElement.dataset.theme = theme;
     show($("theme"), theme === "dark" ? "Light" : "Dark");
     drawMap();
   };
   $("theme").onclick = () => {
     const theme = document.documentElement.dataset.theme === "dark" ? "light" : "dark";
-    chosen = theme === systemTheme() ? null : theme;
-    stored((s) => (chosen ? s.setItem("shoal-theme", chosen) : s.removeItem("shoal-theme")));
+    picked = theme === systemTheme() ? null : theme;
+    stored((s) => (picked ? s.setItem("shoal-theme", picked) : s.removeItem("shoal-theme")));
     apply();
   };
-  chosen = stored((s) => s.getItem("shoal-theme"));
+  picked = stored((s) => s.getItem("shoal-theme"));
   system.onchange = apply;
   apply();
 }
@@ -111,18 +117,26 @@ function buildControls() {
   $("pause").onclick = () => {
     paused = !paused;
     show($("pause"), paused ? "Resume" : "Pause");
-    if (paused) showHealth("", "Paused", asOf());
+    if (paused) showHealth({ tone: "", verdict: "Paused", found: asOf() });
   };
+  $("every-cache").onclick = () => {
+    document.querySelector('#caches [aria-pressed="true"]')?.focus(); // as this button is about to go
+    choose(null);
+  };
+  window.onhashchange = () => choose(new URLSearchParams(location.hash.slice(1)).get("cache"));
+  window.onhashchange();
   $("locate").onsubmit = (event) => {
     event.preventDefault();
     locate($("key").value);
   };
   document.addEventListener("click", (event) => {
-    const { key, member } = event.target.closest("button")?.dataset ?? {};
+    const { key, member, cache } = event.target.closest("button")?.dataset ?? {};
     if (key != null) {
       $("key").value = key;
       $("locate").scrollIntoView({ block: "center" });
       locate(key);
+    } else if (cache != null) {
+      choose(model.cache === cache ? null : cache);
     } else if (member != null) {
       map.member = map.member === member ? null : member;
       drawMembers();
@@ -138,8 +152,7 @@ function buildControls() {
       lookups++;
       map.member = map.located = null;
       show($("located"));
-      drawMembers();
-      drawMap();
+      choose(null);
     }
   });
 }

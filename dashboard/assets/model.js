@@ -1,26 +1,50 @@
-// What the page knows: the last report, and what it has learnt by comparing reports.
+// What the page knows: the last report, and the cluster's figures over time.
 
 const SLOTS = 16384;
 const SQUARES = 1024;
 const PER_SQUARE = SLOTS / SQUARES;
-const HISTORY_MS = 5 * 60 * 1000; // how long samples and departed members are kept
+const MINUTE_MS = 60 * 1000;
+const HISTORY_MS = 15 * MINUTE_MS; // how far back the plots go, and for how long an event is recent
 const GAP_MS = 10 * 1000; // reports further apart than this give no rates
 const PALETTE = ["#2a9db5", "#eda33b", "#7d72d8", "#62b36b", "#e2739b", "#3f6fc4", "#b08158", "#b9c24a", "#c9583f", "#8b9aa8"];
+
+const localHits = (c) => c.hits.owned + c.hits.near + c.hits.replica;
+// A cache's counters, in the order of the rates in the nodes' history.
+const COUNTERS = {
+  hits: (c) => localHits(c) + c.hits.remote,
+  local: localHits,
+  misses: (c) => c.misses,
+  writes: (c) => c.writes + c.deletes,
+  loads: (c) => c.loads,
+  loadErrors: (c) => c.load_errors,
+  loadSeconds: (c) => c.load_time.sum_seconds,
+  saved: (c) => c.loads_saved,
+  evictions: (c) => c.evictions,
+  expiries: (c) => c.expiries,
+  full: (c) => c.full,
+  rejected: (c) => c.rejected,
+};
 
 const model = {
   report: null,
   time: 0,
   members: [], // the report's, each with its rates
-  departed: new Map(), // name → a member that has dropped out, and when
+  departed: [], // those that have gone lately and are not back, each with its event
+  events: [], // newest first
   colours: new Map(), // name → place in the palette, kept while the member is listed
   squares: [], // the run of slots that each square of the map lies in
-  samples: [], // the cluster's figures over time, oldest first
-  changes: [], // newest first
+  samples: [], // oldest first: the nodes' history, and then one for each report
+  cache: null, // the name of the one that is looked at alone
 };
 
 const squareOf = (slot) => Math.floor(slot / PER_SQUARE);
 const answering = () => model.members.filter((m) => m.stats);
-const localHits = (c) => c.hits.owned + c.hits.near + c.hits.replica;
+const allCaches = () => answering().flatMap((m) => m.stats.caches ?? []);
+const chosen = (cacheName) => model.cache == null || model.cache === cacheName;
+const identity = (m) => m.addr + " " + m.name;
+const recent = (e) => model.time - e.time < HISTORY_MS;
+const isDeparture = (e) => ["left", "crashed", "silent"].includes(e.kind);
+const addUp = (lists) => lists.reduce((total, list) => (list ?? []).reduce((t, n, i) => ((t[i] = (t[i] ?? 0) + n), t), total), []);
 
 function colourOf(name) {
   const place = model.colours.get(name);
@@ -28,137 +52,114 @@ function colourOf(name) {
   return PALETTE[place] ?? `hsl(${Math.round(place * 137.5) % 360} 50% ${45 + (place % 3) * 9}%)`;
 }
 
-function absorb(report) {
-  if (report.time === model.report?.time) return;
+// absorb takes a report, and the nodes' history if that was asked for.
+function absorb(report, past) {
   const time = Date.parse(report.time);
-  const identity = (m) => m.addr + " " + m.name;
-  const before = new Map(model.members.map((m) => [identity(m), m.stats]));
+  if (past?.samples) model.samples = past.samples.map((s) => ({ ...s, time: Math.min(Date.parse(past.time), time) - s.age_ns / 1e6 }));
+  if (report.time === model.report?.time) return;
+  const before = new Map(model.members.map((m) => [identity(m), m]));
   const members = report.members
-    .map((m) => ({ ...m, rates: ratesOf(m.stats, before.get(identity(m))) }))
+    .map((m) => ({ ...m, ...progress(m.stats, before.get(identity(m))) }))
     .sort((a, b) => byName(a.zone, b.zone) || byName(a.name, b.name));
   const squares = new Array(SQUARES).fill(null);
   for (const run of report.slots) {
     squares.fill(run, squareOf(run.first), squareOf(run.last) + 1);
   }
-  if (model.report) {
-    noteMembers(time, members);
-    noteMoves(time, squares);
-  }
-  Object.assign(model, { report, time, members, squares });
+  const events = report.events.map((e) => ({ ...e, time: Date.parse(e.at) }));
+  const span_ns = (time - (model.samples.at(-1)?.time ?? model.time)) * 1e6;
+  Object.assign(model, { report, time, members, squares, events });
+  model.departed = group(events.filter((e) => isDeparture(e) && recent(e) && !members.some((m) => m.name === e.member)), (e) => e.member)
+    .slice(0, 8).map(([event]) => ({ name: event.member, addr: "", event }));
   assignColours();
-  model.samples = model.samples.filter((s) => s.time < time && s.time >= time - HISTORY_MS);
-  model.samples.push({ time, ...totals(answering()) });
-}
-
-// ratesOf compares two answers of one member, on that member's own clock. So a
-// member that joins, restarts or skips an answer makes no spike in the plots.
-function ratesOf(now, then) {
-  const seconds = now && then ? (now.uptime_ns - then.uptime_ns) / 1e9 : 0;
-  if (seconds <= 0 || seconds * 1000 > GAP_MS) return null;
-  const earlier = new Map((then.caches ?? []).map((c) => [c.name, c]));
-  const caches = new Map();
-  for (const cache of now.caches ?? []) {
-    const old = earlier.get(cache.name) ?? cache;
-    const rate = (of) => Math.max(of(cache) - of(old), 0) / seconds;
-    caches.set(cache.name, {
-      hits: rate((c) => localHits(c) + c.hits.remote),
-      local: rate(localHits),
-      misses: rate((c) => c.misses),
-      writes: rate((c) => c.writes + c.deletes),
-      loads: rate((c) => c.loads),
-      loadErrors: rate((c) => c.load_errors),
-      loadSeconds: rate((c) => c.load_time.sum_seconds),
-      loadsTimed: rate((c) => c.load_time.count),
-      saved: rate((c) => c.loads_saved),
-      evictions: rate((c) => c.evictions),
-      expiries: rate((c) => c.expiries),
-      full: rate((c) => c.full),
+  model.samples = model.samples.filter((s) => s.time <= time && s.time >= time - HISTORY_MS);
+  const parts = members.flatMap((m) => m.rates ?? []);
+  if (parts.length > 0 && span_ns > 0) {
+    model.samples.push({
+      time, span_ns: Math.min(span_ns, GAP_MS * 1e6), lag_ns: most(parts, (p) => p.lag_ns), latency: addUp(parts.map((p) => p.latency)),
+      backlog: sum(parts, (p) => p.backlog), shed: sum(parts, (p) => p.shed), gaps: sum(parts, (p) => p.gaps),
+      caches: group(parts.flatMap((p) => p.caches), (c) => c.name)
+        .map((same) => ({ name: same[0].name, bytes: sum(same, (c) => c.bytes), rates: addUp(same.map((c) => c.rates)) })),
     });
   }
-  const calls = Object.entries(now.latency ?? {})
-    .filter(([op]) => op !== "load" && then.latency?.[op])
-    .map(([op, histogram]) => ({ now: histogram, then: then.latency[op] }));
-  return { caches, calls };
 }
 
-// flow adds up members' rates, for one cache or for all. It is null until there are any.
-function flow(members, cacheName) {
-  const rated = members.filter((m) => m.rates);
-  if (rated.length === 0) return null;
-  const parts = rated.flatMap((m) => (cacheName == null ? [...m.rates.caches.values()] : m.rates.caches.get(cacheName) ?? []));
-  const total = {};
-  for (const name of ["hits", "local", "misses", "writes", "loads", "loadErrors", "loadSeconds", "loadsTimed", "saved", "evictions", "expiries", "full"]) {
-    total[name] = sum(parts, (part) => part[name]);
+// progress compares two answers of one member, on that member's own clock. So a
+// member that joins, restarts or skips an answer makes no spike in the plots.
+function progress(now, old) {
+  if (!now) return {};
+  const then = old?.stats;
+  const seconds = then ? (now.uptime_ns - then.uptime_ns) / 1e9 : 0;
+  const total = (stats, of) => sum(stats.caches ?? [], of);
+  const reads = (c) => COUNTERS.hits(c) + c.misses;
+  if (seconds <= 0 || seconds * 1000 > GAP_MS) {
+    const share = Math.min(60e9 / now.uptime_ns, 1);
+    return { lately: { hits: share * total(now, COUNTERS.hits), reads: share * total(now, reads) } };
   }
-  total.reads = total.hits + total.misses;
-  total.calls = total.reads + total.writes;
-  total.hitRatio = ratio(total.hits, total.reads);
-  return total;
-}
-
-function totals(members) {
-  const caches = members.flatMap((m) => m.stats.caches ?? []);
-  const calls = members.flatMap((m) => m.rates?.calls ?? []);
+  const rate = (of, a = now, b = then) => Math.max((of(a) ?? 0) - (of(b) ?? 0), 0) / seconds;
+  const faded = (was, of) => was * Math.exp(-seconds / 60) + seconds * rate((s) => total(s, of));
+  const calls = (s) => addUp(Object.entries(s.latency ?? {}).filter(([op]) => op !== "load").map(([, h]) => [...(h.buckets ?? []).map((b) => b.count), h.count]));
+  const [earlier, earlierCalls] = [new Map((then.caches ?? []).map((c) => [c.name, c])), calls(then)];
   return {
-    flow: flow(members),
-    p99: quantile(calls, 0.99),
-    bytes: sum(caches, (c) => c.bytes),
-    budget: sum(caches, (c) => c.max_bytes),
-    lag: most(members, (m) => m.stats.replication.lag_ns),
-    backlog: sum(members, (m) => m.stats.replication.backlog_bytes),
+    lately: { hits: faded(old.lately.hits, COUNTERS.hits), reads: faded(old.lately.reads, reads) },
+    rates: {
+      lag_ns: now.replication.lag_ns, backlog: now.replication.backlog_bytes,
+      shed: rate((s) => s.shed), gaps: rate((s) => s.messages?.gaps), published: rate((s) => s.messages?.published), commands: rate((s) => s.redis?.commands),
+      latency: calls(now).map((count, i) => (count - (earlierCalls[i] ?? 0)) / seconds),
+      caches: (now.caches ?? []).map((c) => ({ name: c.name, bytes: c.bytes, rates: Object.values(COUNTERS).map((of) => rate(of, c, earlier.get(c.name) ?? c)) })),
+    },
   };
 }
 
-// quantile is that of the calls made between two readings of some histograms.
-function quantile(pairs, q) {
-  const added = (of) => sum(pairs, (pair) => of(pair.now) - of(pair.then));
-  const rank = q * added((h) => h.count);
+// flow names a sample's rates, for one cache or for all.
+function flow(sample, cacheName) {
+  const parts = (sample.caches ?? []).filter((c) => cacheName == null || c.name === cacheName);
+  const rates = addUp(parts.map((c) => c.rates));
+  const f = Object.fromEntries(Object.keys(COUNTERS).map((name, i) => [name, rates[i] ?? 0]));
+  return { ...f, reads: f.hits + f.misses, calls: f.hits + f.misses + f.writes, bytes: sum(parts, (c) => c.bytes) };
+}
+
+const samplesOf = (ms) => model.samples.filter((s) => s.time > model.time - ms);
+
+// counted returns how many times something happened in the last minute, given its rate in a sample.
+const counted = (of) => Math.round(sum(samplesOf(MINUTE_MS), (s) => (of(s) * s.span_ns) / 1e9));
+
+// meanFlow is a cache's flow over the last ten seconds, or null with no sample of them.
+function meanFlow(cacheName) {
+  const samples = samplesOf(GAP_MS);
+  const span = sum(samples, (s) => s.span_ns);
+  const caches = samples.flatMap((s) => (s.caches ?? []).map((c) => ({ ...c, rates: c.rates?.map((r) => (r * s.span_ns) / span) })));
+  return span > 0 ? flow({ caches }, cacheName) : null;
+}
+
+// hitRatios gives each sample the ratio of the minute before it. In a quiet cache it
+// looks further back, until there are enough reads for the figure to hold still.
+function hitRatios(cacheName) {
+  const ENOUGH = 20;
+  const totals = [{ hits: 0, reads: 0 }]; // of the samples before each
+  let from = 0;
+  return model.samples.map((s, i) => {
+    const { hits, reads } = flow(s, cacheName);
+    const now = { hits: totals[i].hits + (hits * s.span_ns) / 1e9, reads: totals[i].reads + (reads * s.span_ns) / 1e9 };
+    totals.push(now);
+    while (s.time - model.samples[from].time >= MINUTE_MS && now.reads - totals[from + 1].reads >= ENOUGH) from++;
+    return ratio(now.hits - totals[from].hits, now.reads - totals[from].reads);
+  });
+}
+
+// quantile is that of a sample's calls, in nanoseconds.
+function quantile({ latency }, q) {
+  const rank = q * (latency?.at(-1) ?? 0);
   if (rank <= 0) return null;
   let below = { bound: 0, count: 0 };
-  for (const [i, { up_to_ns: bound }] of (pairs[0].now.buckets ?? []).entries()) {
-    const count = added((h) => h.buckets?.[i]?.count ?? 0);
-    if (count >= rank) return below.bound + ((bound - below.bound) * (rank - below.count)) / (count - below.count);
-    below = { bound, count };
+  for (const [i, { up_to_ns: bound }] of (answering()[0]?.stats.latency.get.buckets ?? []).entries()) {
+    if (latency[i] >= rank) return below.bound + ((bound - below.bound) * (rank - below.count)) / (latency[i] - below.count);
+    below = { bound, count: latency[i] };
   }
   return below.bound;
 }
 
-function note(change) {
-  model.changes.unshift(change);
-  model.changes.splice(50);
-}
-
-function noteMembers(time, members) {
-  const before = new Map(model.members.map((m) => [m.name, m]));
-  for (const { name, stats } of members) {
-    const old = before.get(name);
-    before.delete(name);
-    model.departed.delete(name);
-    if (!old) note({ time, text: `${name} joined` });
-    else if (old.stats && !stats) note({ time, tone: "bad", text: `${name} stopped answering` });
-    else if (!old.stats && stats) note({ time, text: `${name} answers` });
-    else if (stats && stats.uptime_ns < old.stats.uptime_ns && old.addr === stats.addr) note({ time, tone: "warn", text: `${name} restarted` });
-    else if (stats?.leaving && !old.stats.leaving) note({ time, text: `${name} is leaving` });
-  }
-  for (const { name, addr, zone } of before.values()) {
-    model.departed.set(name, { name, addr, zone, departedAt: time });
-    note({ time, tone: "warn", text: `${name} is gone` });
-  }
-  for (const [name, m] of model.departed) {
-    if (time - m.departedAt > HISTORY_MS || model.departed.size > 8) model.departed.delete(name);
-  }
-}
-
-// noteMoves keeps one running entry for a rebalance that spans several reports.
-function noteMoves(time, squares) {
-  let slots = PER_SQUARE * squares.filter((run, i) => run?.owner && run.owner !== model.squares[i]?.owner).length;
-  if (slots === 0) return;
-  if (model.changes[0]?.slots && time - model.changes[0].time < GAP_MS) slots += model.changes.shift().slots;
-  note({ time, slots, text: `${plural(slots, "slot")} changed owner` });
-}
-
 function assignColours() {
-  const names = new Set([...model.members.map((m) => m.name), ...model.departed.keys()]);
+  const names = new Set([...model.members, ...model.departed].map((m) => m.name));
   for (const name of model.colours.keys()) {
     if (!names.has(name)) model.colours.delete(name);
   }
@@ -169,28 +170,4 @@ function assignColours() {
     while (taken.has(place)) place++;
     model.colours.set(name, place++);
   }
-}
-
-// findings lists what an operator should know, worst first.
-function findings() {
-  const found = [];
-  const members = answering();
-  const each = (tone, list, one, many) => {
-    const names = list.length > 3 ? plural(list.length, "member") : list.map((m) => m.name).join(", ");
-    if (list.length > 0) found.push({ tone, text: `${names} ${list.length === 1 ? one : many}.` });
-  };
-  const slots = (tone, n, text) => n > 0 && found.push({ tone, text: `${whole(n)} slots ${text}.` });
-  const where = (test) => members.filter((m) => test(m.stats));
-
-  each("bad", model.members.filter((m) => !m.stats), "does not answer", "do not answer");
-  each("bad", where((s) => !s.has_quorum), "has no quorum", "have no quorum");
-  each("bad", where((s) => s.has_quorum && !s.ready && !s.leaving), "is not ready", "are not ready");
-  each("bad", where((s) => s.disk?.failing), "cannot save to disk", "cannot save to disk");
-  slots("bad", PER_SQUARE * model.squares.filter((run) => !run?.owner).length, "have no owner");
-  slots("warn", sum(members, (m) => m.stats.slots.short), "are short of copies");
-  each("warn", where((s) => s.replication.lag_ns > 1e9), "has replicas over a second behind", "have replicas over a second behind");
-  each("warn", members.filter((m) => flow([m])?.full), "refuses writes to a full cache", "refuse writes to a full cache");
-  each("busy", where((s) => s.leaving), "is leaving", "are leaving");
-  slots("busy", sum(members, (m) => m.stats.slots.moving), "are moving");
-  return found;
 }
