@@ -1,13 +1,11 @@
 package browsertest
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"regexp"
-	"strconv"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -20,179 +18,257 @@ import (
 
 	"github.com/shoalcache/shoal"
 	"github.com/shoalcache/shoal/dashboard"
-	"github.com/shoalcache/shoal/shoaltest"
 )
 
-const (
-	markup      = `<img src=x onerror="console.log('ran')"></script>`
-	hotKey      = markup + "\xff\n"
-	hotKeyShown = `"<img src=x onerror=\"console.log('ran')\"></script>\xff\n"`
-	secretValue = "the value is never shown"
-)
-
-// newCluster starts three nodes in three zones, with reads of hotKey going on. A
-// silent member is never given up, so that the page has time to show it.
-func newCluster(t *testing.T) *shoaltest.Cluster {
-	findBrowser(t)
-	c := shoaltest.New(t, 3, shoaltest.WithConfig(func(i int, cfg *shoal.Config) {
-		cfg.Zone = "zone-" + string(rune('a'+i))
-		cfg.FailAfter = 2 * patience
-	}))
-	users := shoaltest.Cache[string](c, 0, "users", shoal.CacheConfig{})
-	require.NoError(t, users.Set(t.Context(), hotKey, secretValue))
-	require.NoError(t, users.Set(t.Context(), strings.Repeat("long", 1000), strings.Repeat(secretValue, 1000)))
-
-	var traffic sync.WaitGroup
-	t.Cleanup(traffic.Wait)
-	traffic.Go(func() {
-		for tick := time.Tick(5 * time.Millisecond); t.Context().Err() == nil; <-tick {
-			_, _ = users.Get(t.Context(), hotKey) // fails while its owner is cut off
-		}
-	})
-	return c
+// located is the pattern of the page's answer about key.
+func located(n *shoal.Node, key string) string {
+	at := n.Locate(key)
+	return fmt.Sprintf("Slot %d: owned by %s, copied to %s", at.Slot, at.Owner, at.Replicas[0])
 }
 
-func TestAHealthyCluster(t *testing.T) {
-	c := newCluster(t)
-	c.Delay(0, 1, 20*time.Millisecond)
-	c.Delay(0, 2, 20*time.Millisecond)
-	require.NoError(t, shoaltest.Cache[string](c, 0, "users", shoal.CacheConfig{}).Set(t.Context(), markup, secretValue, shoal.WaitReplicas(1)))
-	c.Heal()
+func TestTheFirstScreenHasHealthEventsAndBudgetsAsSoonAsItOpens(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 3)
+		shop(t, c, 0, 1, 2)
+		time.Sleep(4 * time.Minute)
+		b.open(dashboard.Handler(c.Node(1)))
 
-	mux := http.NewServeMux()
-	mux.Handle("/ops/cache", dashboard.Handler(c.Node(1)))
-	page := open(t, mux, "/ops/cache")
-	page.waitFor("#health", `Healthy\s*3 members in 3 zones`)
-	step := func(name string, f func(t *testing.T, b *tab)) {
-		t.Run(name, func(t *testing.T) { f(t, &tab{t, page.ctx}) })
-	}
-
-	step("members and their slots are drawn", func(t *testing.T, b *tab) {
+		for _, s := range []screen{phone, laptop} {
+			b.do(s.emulate())
+			b.shows("#health", `^Healthy 3 members in 3 zones`)
+			b.shows("#changes", `node-0, node-1 and node-2 joined`)
+			b.shows("#caches", `prices.* of 768 KiB .*products.* of 3 MiB .*sessions.* of 6 MiB .* of 15k held`)
+			assert.Empty(t, b.belowTheFold("#caches"))
+		}
+		b.shows("#throughput", `Throughput [1-9][\d.]*/s .* last 4 min`)
+		assert.Greater(t, eval[int](b, `document.querySelector("#memory .line").getAttribute("d").split("L").length`), 40)
+		assert.Empty(t, b.panels(), "none of their features is in use")
 		for _, m := range c.Node(1).Members() {
-			b.waitFor("#members", m.Name+`.*`+m.Zone+`Ready`)
+			b.shows("#members", m.Name+`.*`+m.Zone+` Ready`)
 			assert.Equal(t, m.Slots/16, b.squaresOf(m.Name), m.Name)
 		}
+		b.poll()
+		b.inspect("healthy")
+		for _, width := range []int64{1920, 1341, 1181, 861, 701, 320} {
+			b.do(chromedp.EmulateViewport(width, 800))
+			assert.Empty(t, b.overflowing(), "%d px", width)
+			b.shows("#caches .budget", "of 768 KiB")
+		}
 	})
+}
 
-	step("the plots show another member's traffic", func(t *testing.T, b *tab) {
-		b.waitFor("#hit-ratio strong", `^100%$`)
-		b.waitFor("#throughput strong", `^[1-9][\d.]*/s$`)
-		b.waitFor("#memory strong", `KiB$`)
-		assert.Regexp(t, `^M[\d. ]+L`, eval[string](b, `document.querySelector("#memory .line").getAttribute("d")`))
-		b.screenshot("healthy")
+func TestOneCacheCanBeLookedAtAlone(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 2)
+		shop(t, c, 0, 1)
+		for _, rare := range declare(c, "rare", shoal.CacheConfig{}) {
+			for _, end := range []string{"a", "b"} {
+				require.NoError(t, rare.Set(t.Context(), strings.Repeat("long", 100)+end, "v"))
+			}
+			require.NoError(t, rare.Set(t.Context(), "seldom", "v"))
+			every(t, time.Second, func(ctx context.Context) { _, _ = rare.Get(ctx, "seldom") })
+		}
+		time.Sleep(30 * time.Second)
+		b.open(dashboard.Handler(c.Node(0)))
+		b.shows("#hot", `product:0 products .*seldom rare`)
+
+		b.focus(`[data-cache="rare"]`)
+		b.press(kb.Enter)
+		b.load(chromedp.Reload()) // the address keeps the choice
+		b.shows("#scope-name", "^Only rare$")
+		b.shows("#hot tbody", `^seldom rare (1\.[89]\d*|2(\.[01]\d*)?)/s$`)
+		b.shows("#big tbody", `^((long)+… #\w+ rare \d+ B ){2}seldom rare \d+ B$`)
+		b.poll()
+		b.shows("#throughput strong", `^2/s$`)
+		b.inspect("one-cache")
+		b.press(kb.Escape)
+		b.shows("#hot", `product:0`)
 	})
+}
 
-	step("keys stay text and values stay hidden", func(t *testing.T, b *tab) {
-		b.waitFor("#hot .key", "^"+regexp.QuoteMeta(hotKeyShown)+"$")
-		b.waitFor("#big .key", `^(long)+…$`)
-		b.waitFor("#slow", regexp.QuoteMeta("set "+markup+"users on node-0"))
-		assert.Zero(t, eval[int](b, `document.querySelectorAll("main img, main script").length`))
-		assert.NotContains(t, eval[string](b, `document.documentElement.outerHTML`), secretValue)
+func TestAQuietCachesHitRatioHoldsStill(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 1)
+		quiet, reads := declare(c, "quiet", shoal.CacheConfig{})[0], 0
+		require.NoError(t, quiet.Set(t.Context(), "0", "v"))
+		every(t, 3*time.Second, func(ctx context.Context) {
+			reads++
+			_, _ = quiet.Get(ctx, fmt.Sprint(reads%2))
+		})
+		time.Sleep(2 * time.Minute)
+		b.open(dashboard.Handler(c.Node(0)))
+		for range 8 {
+			for _, where := range []string{"#hit-ratio strong", `#caches [data-label="Hit ratio"]`, `#members [data-label="Hit ratio"]`} {
+				b.shows(where, `^(4[5-9]|5[0-4])[.\d]*%$`)
+			}
+			b.poll()
+		}
+		b.shows("#health", `^Healthy 1 member.* with no replica`)
 	})
+}
 
-	step("a listed key is located by its true bytes", func(_ *testing.T, b *tab) {
-		b.do(chromedp.Click(chromedp.CSS("#hot button")))
-		b.waitFor("#located", located(c.Node(1), hotKey))
+func TestUsersTextStaysTextAndValuesStayHidden(t *testing.T) {
+	const (
+		markup = `<img src=x onerror="console.log('ran')"></script>`
+		key    = markup + "\xff\n"
+		shown  = `"<img src=x onerror=\"console.log('ran')\"></script>\xff\n"`
+		value  = "the value is never shown"
+	)
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 2, func(cfg *shoal.Config) { cfg.Cluster, cfg.Name, cfg.Zone = markup, markup+cfg.Name, markup })
+		users := declare(c, markup, shoal.CacheConfig{})[0]
+		c.Net.Delay(c.Host(0), c.Host(1), 20*time.Millisecond)
+		require.NoError(t, users.Set(t.Context(), key, value, shoal.WaitReplicas(1)))
+		every(t, 100*time.Millisecond, func(ctx context.Context) { _, _ = users.Get(ctx, key) })
+		b.open(dashboard.Handler(c.Node(1)))
+
+		for _, list := range []string{"#hot", "#big", "#slow"} {
+			b.shows(list, regexp.QuoteMeta(shown+" "+markup))
+		}
+		for _, where := range []string{"#cluster", "#changes", "#caches", "#members"} {
+			b.shows(where, regexp.QuoteMeta(markup))
+		}
+		b.click("#caches button")
+		b.shows("#scope-name", regexp.QuoteMeta(markup))
+		b.click("#hot button")
+		b.waitFor("#located", regexp.QuoteMeta(located(c.Node(1), key)))
+		assert.Zero(t, eval[int](b, `document.querySelectorAll("img:not(header > img), main script").length`))
+		assert.NotContains(t, eval[string](b, `document.documentElement.outerHTML`), value)
+		b.inspect("markup")
 	})
+}
 
-	step("the keyboard is enough", func(t *testing.T, b *tab) {
+func TestEnterLocatesTheKeyThatHadTheFocusHoweverTheRowsChange(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 2)
+		users := declare(c, "users", shoal.CacheConfig{})[0]
+		read := func(key string, times int) {
+			for range times {
+				_, err := users.GetOrLoad(t.Context(), key, func(context.Context) (string, error) { return "v", nil })
+				require.NoError(t, err)
+			}
+		}
+		read("mine", 20)
+		b.open(dashboard.Handler(c.Node(0)))
+		b.focus("#hot button")
+		for _, rivals := range []int{1, 12} { // the first moves its row, and the rest push it off the list
+			for i := range rivals {
+				read(fmt.Sprint("rival", i), 200)
+			}
+			b.poll()
+			b.shows("#hot button", "^rival")
+			b.press(kb.Enter)
+			b.waitFor("#located", "^mine "+located(c.Node(0), "mine"))
+			b.press(kb.Escape)
+		}
+		b.press(kb.Tab)
+		b.poll()
+		assert.NotContains(t, b.text("#hot"), "mine")
+	})
+}
+
+func TestTheKeyboardIsEnough(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 3)
+		shop(t, c, 0)
+		time.Sleep(20 * time.Second)
+		b.open(dashboard.Handler(c.Node(1)))
 		// One event, as from a keyboard: press sends the character apart, where the page cannot cancel it.
-		_, err := chromedp.Call(b.ctx, input.DispatchKeyEvent, input.DispatchKeyEventParams{Type: "keyDown", Key: "/", Text: "/"})
-		require.NoError(t, err)
+		b.outside(func() error {
+			_, err := chromedp.Call(b.ctx, input.DispatchKeyEvent, input.DispatchKeyEventParams{Type: "keyDown", Key: "/", Text: "/"})
+			return err
+		})
 		b.press("a/b&c #1" + kb.Enter)
 		b.waitFor("#located", located(c.Node(1), "a/b&c #1"))
 
 		b.do(chromedp.KeyEvent(kb.Tab, chromedp.KeyModifiers(kb.ModifierShift)))
 		b.press(kb.Home + kb.ArrowDown + kb.ArrowRight)
-		b.waitFor("#readout", `^Slots 1040–1055: owned by node-\d, copied to node-\d`)
+		b.shows("#readout", `^Slots 1040–1055: owned by node-\d, copied to node-\d`)
 
-		b.press(strings.Repeat(kb.Tab, 4) + kb.Enter) // past the key box, its button and the changes
-		b.waitFor("#readout", "Large squares are owned by node-0")
+		b.press(strings.Repeat(kb.Tab, 3) + kb.Enter) // past the key box and its button
+		b.poll()
+		b.shows(":focus", "^node-0$")
+		b.shows("#readout", "Large squares are owned by node-0")
 		assert.Zero(t, b.squaresOf("node-1"))
-
-		uptime := eval[string](b, textOf("#members td:last-child"))
-		b.waitUntil(fmt.Sprintf("(%s) !== %q", textOf("#members td:last-child"), uptime))
-		assert.Equal(t, "node-0", eval[string](b, `document.activeElement.textContent`), "focus outlasts an update")
 		b.press(kb.Escape)
 		assert.NotZero(t, b.squaresOf("node-1"))
-	})
 
-	step("the theme follows the system until one is chosen", func(t *testing.T, b *tab) {
+		b.focus("#memory .area")
+		b.press(kb.ArrowLeft)
+		b.shows("#throughput .span", `^at \d\d:`)
+
+		b.focus("#pause")
+		b.press(kb.Enter)
+		b.shows("#health", "^Paused The figures below are from")
+		b.press(kb.Enter)
+		b.waitFor("#verdict", "Healthy")
+	})
+}
+
+func TestTheThemeFollowsTheSystemUntilOneIsChosen(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
 		const background = `getComputedStyle(document.body).backgroundColor`
+		c := newCluster(t, 2)
+		shop(t, c, 0)
+		time.Sleep(20 * time.Second)
+		b.open(dashboard.Handler(c.Node(0)))
 		prefer := func(scheme, button string) string {
-			_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
-				Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+			b.outside(func() error {
+				_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
+					Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}},
+				})
+				return err
 			})
-			require.NoError(t, err)
 			b.waitFor("#theme", button)
 			return eval[string](b, background)
 		}
 		light := prefer("light", "Dark")
 		assert.NotEqual(t, light, prefer("dark", "Light"))
 		b.screenshot("dark")
-		b.do(chromedp.Click(chromedp.CSS("#theme")), chromedp.Reload())
-		b.waitFor("#verdict", "Healthy")
+		b.click("#theme")
+		b.load(chromedp.Reload())
 		assert.Equal(t, light, eval[string](b, background))
 	})
+}
 
-	step("nothing overflows at any width", func(t *testing.T, b *tab) {
-		for _, width := range []int64{1920, 1341, 1181, 800, 621, 320, 390} {
-			b.do(chromedp.EmulateViewport(width, 800))
-			assert.Empty(t, eval[[]string](b, `[document.documentElement, ...document.querySelectorAll(".card, .table")]
-				.filter((e) => e.scrollWidth > e.clientWidth).map((e) => e.id || e.textContent.slice(0, 40))`), "%d px", width)
+func TestAFailedRequestIsExplainedInPlainWords(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 1)
+		shop(t, c, 0)
+		h := dashboard.Handler(c.Node(0))
+		b.open(h)
+		for status, words := range map[int]string{
+			http.StatusBadGateway:   "or a proxy before it, answers with an error",
+			http.StatusUnauthorized: "session seems to have ended",
+			http.StatusOK:           "session seems to have ended", // a page to sign in on
+		} {
+			b.handler = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { http.Error(w, "raw words", status) })
+			b.poll()
+			b.shows("#health", "^Disconnected .*"+words+".* The figures below are from")
+			b.click("#locate button")
+			b.waitFor("#located", words)
+			assert.NotContains(t, b.text("body"), "raw words")
 		}
-		b.screenshot("phone")
+		b.inspect("disconnected")
+		b.handler = h
+		b.poll()
+		b.shows("#verdict", "Healthy")
 	})
 }
 
-// located is the pattern of the page's answer about key.
-func located(n *shoal.Node, key string) string {
-	at := n.Locate(key)
-	return "Slot " + strconv.Itoa(at.Slot) + ": owned by " + at.Owner + ", copied to " + at.Replicas[0]
-}
-
-func TestAFailingCluster(t *testing.T) {
-	c := newCluster(t)
-	var down atomic.Bool
-	h := http.StripPrefix("/shoal/", dashboard.Handler(c.Node(0)))
-	b := open(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if down.Load() {
-			w.WriteHeader(http.StatusBadGateway)
-			return
+func TestTwentyMembersFitAndEachHasItsColour(t *testing.T) {
+	browse(t, func(t *testing.T, b *tab) {
+		c := newCluster(t, 20)
+		shop(t, c, 0)
+		time.Sleep(10 * time.Second)
+		b.open(dashboard.Handler(c.Node(7)))
+		b.poll()
+		b.shows("#health", `^Healthy 20 members in 3 zones`)
+		b.shows("#changes", `^\S+ 20 members joined$`)
+		b.shows("#members", `^.*(node-\d+ .* eu-west-1a Ready .*){7}(node-\d+ .* eu-west-1b Ready .*){7}`)
+		for _, m := range c.Node(7).Members() {
+			assert.Equal(t, m.Slots/16, b.squaresOf(m.Name), m.Name)
 		}
-		h.ServeHTTP(w, r)
-	}), "/shoal/")
-	b.waitFor("#verdict", "Healthy")
-	key := "k"
-	for c.Node(0).Locate(key).Owner != "node-2" {
-		key += "k"
-	}
-	b.do(chromedp.SendKeys(chromedp.CSS("#key"), key+kb.Enter))
-	b.waitFor("#located", "owned by node-2")
-
-	c.Partition([]int{0, 1}, []int{2})
-	b.waitFor("#health", `Degraded\s*node-2 does not answer`)
-	b.waitFor("#members", `node-0.*Ready.*node-1.*Ready.*node-2.*No answer`)
-	assert.Zero(t, b.squaresOf("node-2"), "a silent owner's squares are hollow")
-	b.screenshot("failing")
-
-	c.Heal()
-	b.waitFor("#changes", "node-2 answers")
-	c.Crash(2)
-	b.waitFor("#members", `node-2.*Gone`)
-	b.waitFor("#changes", `slots changed owner`)
-	c.WaitSettled()
-	b.waitFor("#health", `Healthy\s*2 members`)
-	assert.Equal(t, 1024, b.squaresOf("node-0")+b.squaresOf("node-1"))
-	b.waitFor("#located", located(c.Node(0), key))
-
-	down.Store(true)
-	b.waitFor("#health", `Disconnected.*\s*.*HTTP 502`)
-	down.Store(false)
-	b.waitFor("#verdict", "Healthy")
-
-	b.do(chromedp.Click(chromedp.CSS("#pause")))
-	b.waitFor("#verdict", "Paused")
-	b.do(chromedp.Click(chromedp.CSS("#pause")))
-	b.waitFor("#verdict", "Healthy")
+		b.inspect("twenty")
+	})
 }
