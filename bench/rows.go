@@ -36,6 +36,7 @@ func rows() []row {
 		row{"disk-snapshot", "Writes during a snapshot", diskSnapshot},
 		row{"backup", "Backing up and restoring a million entries", backupSpeed},
 		row{"backup-memory", "The command's memory, at ten million entries", backupMemory},
+		row{"endpoint", "redis-benchmark on one node", endpointSpeed},
 		row{"memory", "Memory", memory},
 		row{"elements", "Elements of collections", elements},
 		row{"ten-million", "Ten million entries", tenMillion},
