@@ -81,6 +81,17 @@ func TestTrackingModes(t *testing.T) {
 	})
 }
 
+func TestTheTrackingTableCanBeLimitedInKeys(t *testing.T) {
+	alone(t, shoalredis.Config{}, func(t *testing.T, _ *shoal.Node, e *endpoint) {
+		c := e.connect("hello 3", "client tracking on", "mget a b")
+		e.connect("config set tracking-table-max-keys 1")
+		c.hears("[invalidate...")
+		c.hearsNothing()
+		c.send("get c")
+		c.hears("(nil)", "[invalidate...")
+	})
+}
+
 func TestAFullTrackingTableInvalidatesWhatItForgets(t *testing.T) {
 	alone(t, shoalredis.Config{MaxBufferBytes: 1 << 20}, func(t *testing.T, _ *shoal.Node, e *endpoint) {
 		c, held := e.connect("hello 3", "client tracking on"), 0
@@ -141,6 +152,17 @@ func TestACachingClientEndsUpWithNothingStale(t *testing.T) {
 			for key, value := range cached {
 				require.Equal(t, strconv.Itoa(round), value, key)
 			}
+		}
+	})
+}
+
+func TestAChangeOnThisNodeIsAnnouncedBeforeItsWriterIsAnswered(t *testing.T) {
+	alone(t, shoalredis.Config{}, func(t *testing.T, _ *shoal.Node, e *endpoint) {
+		c := e.connect("hello 3", "client tracking on bcast prefix a prefix b")
+		for range 50 {
+			c.send("mset b1 1 a2 1 c 1 a1 1", "multi", "incr {a}", "incr b{a}", "incr a{a}", "incr b{a}", "exec", "ping")
+			c.hears("OK", "[invalidate [a1 a2]]", "[invalidate [b1]]", "OK", "QUEUED", "QUEUED", "QUEUED", "QUEUED", "[...",
+				"[invalidate [a{a}]]", "[invalidate [b{a}]]", "PONG")
 		}
 	})
 }

@@ -31,6 +31,9 @@ type Broker struct {
 	forgetAt  clock.Time           // likewise
 	published uint64               // likewise
 
+	ownTurn   sync.Mutex // held while a batch goes to this node's own subscribers
+	ownResult sendResult // of the last
+
 	buses      sync.Map // the ids of those that this node's program has made
 	subscribed sync.Once
 	home       atomic.Pointer[home] // nil until the first subscription
@@ -165,35 +168,69 @@ func (b *Broker) ServeFeed(from proto.MemberID, body, out []byte, onReader bool)
 // send sends a feed, one batch at a time, until it closes. While one is on its way the next gathers.
 func (b *Broker) send(f *messaging.Feed) {
 	n, ctx, head := b.node, b.node.Context(), make([]byte, 0, 32)
-	var at proto.FeedPosition
-	var a proto.FeedReply
-	var items []byte
-	for backoff, closed := time.Duration(0), false; !closed && ctx.Err() == nil; {
-		whole := true
-		n.Outlet.With(func(*messaging.Source) {
-			if items != nil {
-				whole = f.Acked(at, a.Offset)
-			}
-			at, items = f.Next()
-			closed = f.Closed()
-		})
-		switch {
-		case !whole:
+	own := f.Member == n.Config.Self.ID
+	for backoff := time.Duration(0); ctx.Err() == nil; {
+		if own {
+			b.ownTurn.Lock()
+		}
+		result := b.sendBatch(f, head)
+		if own {
+			b.ownResult = result
+			b.ownTurn.Unlock()
+		}
+		if result != refused {
+			backoff = 0
+		}
+		switch result {
+		case closed:
+			return
+		case drained:
+			n.Await(context.Background(), clock.Never, f.Wake)
+		case refused:
 			backoff = min(2*backoff+time.Millisecond/2, n.Config.Tick()/4)
 			n.Sleep(backoff)
-		case items == nil && !closed:
-			backoff = 0
-			n.Await(context.Background(), clock.Never, f.Wake)
-		default:
-			backoff = 0
-		}
-		if items == nil {
-			continue
-		}
-		if a = b.ship(f.Member, at, items, head); a.Ease {
+		case pressing:
 			n.Sleep(time.Millisecond)
+		case taken:
 		}
 	}
+}
+
+// sendResult is what came of trying to send a feed's next batch.
+type sendResult uint8
+
+const (
+	drained  sendResult = iota // there was none
+	taken                      // all of it was
+	pressing                   // likewise, but its readers need a pause
+	refused                    // some of it must be sent again
+	closed                     // the feed has
+)
+
+func (b *Broker) sendBatch(f *messaging.Feed, head []byte) (result sendResult) {
+	var at proto.FeedPosition
+	var items []byte
+	b.node.Outlet.With(func(*messaging.Source) {
+		if at, items = f.Next(); f.Closed() {
+			result = closed
+		}
+	})
+	if items == nil {
+		return result
+	}
+	a := b.ship(f.Member, at, items, head)
+	b.node.Outlet.With(func(*messaging.Source) {
+		switch whole := f.Acked(at, a.Offset); {
+		case result == closed:
+		case !whole:
+			result = refused
+		case a.Ease:
+			result = pressing
+		default:
+			result = taken
+		}
+	})
+	return result
 }
 
 // ship takes a batch to its member. If that fails, the reply is zero.

@@ -55,13 +55,37 @@ func (s *Subscribers) Cancel(sub *messaging.Subscription) {
 // if ctx ends or the node stops.
 func (s *Subscribers) Take(ctx context.Context, inbox *messaging.Inbox, to []messaging.Message) []messaging.Message {
 	for before := len(to); ctx.Err() == nil && s.node.Context().Err() == nil; s.node.Await(ctx, clock.Never, inbox.Wake) {
-		s.mu.Lock()
-		to = inbox.Take(to)
-		if s.mu.Unlock(); len(to) > before {
+		if to = s.Poll(inbox, to); len(to) > before {
 			break
 		}
 	}
 	return to
+}
+
+// Poll is Take that does not wait.
+func (s *Subscribers) Poll(inbox *messaging.Inbox, to []messaging.Message) []messaging.Message {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return inbox.Take(to)
+}
+
+// CatchUp puts in the inboxes now what this node has emitted for its own subscriptions,
+// up to one batch. It does nothing while the readers are behind.
+func (s *Subscribers) CatchUp() {
+	b := s.broker
+	var own *messaging.Feed
+	s.node.Outlet.With(func(source *messaging.Source) {
+		for _, f := range source.Feeds() {
+			if f.Member == s.node.Config.Self.ID {
+				own = f
+			}
+		}
+	})
+	b.ownTurn.Lock()
+	defer b.ownTurn.Unlock()
+	if own != nil && b.ownResult != pressing && b.ownResult != refused {
+		b.ownResult = b.sendBatch(own, nil)
+	}
 }
 
 // meet makes sure that a member is told of the filters. The caller holds mu.

@@ -93,6 +93,7 @@ type conn struct {
 
 	lastCommand atomic.Pointer[entry]
 	lastActive  atomic.Int64
+	left        atomic.Bool // it is sent nothing more
 
 	mu sync.Mutex
 	profile
@@ -180,6 +181,7 @@ func (c *conn) serve() {
 	if fault := resp.ProtocolError(""); errors.As(err, &fault) {
 		c.Error(fault.Error())
 	}
+	c.left.Store(true)
 	c.leave()
 	if c.flush(false); c.awaitReader(0, stallLimit) && !errors.Is(err, io.EOF) {
 		c.linger()
@@ -310,6 +312,9 @@ func (c *conn) leave() {
 	c.stopMonitoring()
 	c.unsubscribeAll()
 }
+
+// gone may be called by any goroutine.
+func (c *conn) gone() bool { return c.left.Load() || c.ctx.Err() != nil }
 
 func (c *conn) release() {
 	defer c.s.forget(c)

@@ -89,6 +89,10 @@ func (c *conn) runOnData(e *entry, args []string) {
 	} else if e.flushes {
 		c.s.flushTracking()
 	}
+	if e.Has(command.Write | command.MayReplicate) {
+		c.beginWrite(e.mayBlock)
+		defer c.endWrite()
+	}
 	c.data.Run(c.ctx, e.Spec, args, &c.Writer)
 	if e.mayBlock && c.closing && bytes.HasPrefix(c.B, []byte("-"+errInterrupted)) {
 		c.B = c.B[:0] // a client that loses its connection tries another

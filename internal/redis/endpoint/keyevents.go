@@ -3,7 +3,9 @@ package endpoint
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 
+	"github.com/shoalcache/shoal/internal/clock"
 	"github.com/shoalcache/shoal/internal/messaging"
 	"github.com/shoalcache/shoal/internal/proto"
 )
@@ -13,8 +15,9 @@ import (
 type keyEvents struct {
 	mu      sync.Mutex // nothing waits under it
 	watches map[proto.CacheID]*watch
-	active  int // watches with a subscription
+	active  atomic.Int32 // watches with a subscription
 	inbox   *messaging.Inbox
+	taken   []messaging.Message // room for those of the inbox
 	stop    context.CancelFunc
 
 	classes   string        // of notifications, in notify-keyspace-events
@@ -43,7 +46,7 @@ func (s *Server) need(db database, trackers, listeners int) *messaging.Subscript
 	}
 	switch wanted := w.trackers > 0 || w.listeners > 0 && k.notifying(); {
 	case wanted && w.sub == nil:
-		if k.active++; k.active == 1 {
+		if k.active.Add(1) == 1 {
 			ctx, stop := context.WithCancel(s.ctx)
 			inbox := messaging.NewInbox()
 			k.inbox, k.stop = inbox, stop
@@ -52,7 +55,7 @@ func (s *Server) need(db database, trackers, listeners int) *messaging.Subscript
 		w.sub = s.subscribers().Subscribe(k.inbox, []proto.Filter{{Space: id, Kind: proto.PrefixFilter}})
 	case !wanted && w.sub != nil:
 		s.subscribers().Cancel(w.sub)
-		if w.sub, k.active = nil, k.active-1; k.active == 0 {
+		if w.sub = nil; k.active.Add(-1) == 0 {
 			k.stop()
 		}
 	}
@@ -60,17 +63,28 @@ func (s *Server) need(db database, trackers, listeners int) *messaging.Subscript
 }
 
 func (s *Server) pumpEvents(ctx context.Context, inbox *messaging.Inbox) {
-	subscribers := s.subscribers()
-	for taken := subscribers.Take(ctx, inbox, nil); len(taken) > 0; taken = subscribers.Take(ctx, inbox, taken[:0]) {
-		s.handleEvents(taken)
-		clear(taken)
+	for node := s.engine.Shard(); ctx.Err() == nil && node.Context().Err() == nil; {
+		if !s.handleEvents() {
+			node.Await(ctx, clock.Never, inbox.Wake)
+		}
 	}
 }
 
-func (s *Server) handleEvents(events []messaging.Message) {
+// catchUp handles the events of what has been written on this node, so that, as in Redis,
+// clients have been told of a change by the time that its writer gets the reply.
+func (s *Server) catchUp() {
+	if s.events.active.Load() > 0 {
+		s.subscribers().CatchUp()
+		s.handleEvents()
+	}
+}
+
+// handleEvents takes the oldest from the inbox, and reports whether there were any.
+func (s *Server) handleEvents() bool {
 	k := &s.events
 	k.mu.Lock()
 	defer k.mu.Unlock()
+	events := s.subscribers().Poll(k.inbox, k.taken[:0])
 	for i := range events {
 		m := &events[i]
 		if m.Gap() {
@@ -88,4 +102,8 @@ func (s *Server) handleEvents(events []messaging.Message) {
 			s.notify(w.db, m.Name, names)
 		}
 	}
+	k.tracked.sendGathered()
+	clear(events)
+	k.taken = events
+	return len(events) > 0
 }

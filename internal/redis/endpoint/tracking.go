@@ -1,6 +1,7 @@
 package endpoint
 
 import (
+	"math"
 	"slices"
 	"strings"
 
@@ -25,6 +26,7 @@ type tracker struct {
 }
 
 func (s *Server) defineTracking() {
+	s.settings.byName["tracking-table-max-keys"] = s.trackedKeysSetting()
 	def := s.definer("connection")
 	def("client|tracking", -3, command.NoScript, (*conn).setTracking)
 	def("client|trackinginfo", 2, command.NoScript, (*conn).describeTracking)
@@ -40,6 +42,21 @@ func (s *Server) defineTracking() {
 		t.caching = true
 		c.OK()
 	})
+}
+
+// trackedKeysSetting limits the table, besides its limit in bytes. Zero lifts it.
+func (s *Server) trackedKeysSetting() setting {
+	k := &s.events
+	most := number(&k.tracked.maxKeys, 1_000_000, 0, math.MaxInt64)
+	return setting{most.get, func(c *conn, value string) (func(), string) {
+		store, problem := most.prepare(c, value)
+		return func() {
+			store()
+			k.mu.Lock()
+			defer k.mu.Unlock()
+			k.tracked.makeRoom(0)
+		}, problem
+	}}
 }
 
 // oneOf returns which of the keywords an argument must be.
@@ -82,7 +99,7 @@ func (t *tracker) checkChange(to trackingMode, prefixes int) {
 	command.Require(!t.on || t.broadcast == to.broadcast, "ERR You can't switch BCAST mode on/off"+again)
 	command.Require(!to.broadcast || !to.optIn && !to.optOut, "ERR OPTIN and OPTOUT are not compatible with BCAST")
 	command.Require(!to.optIn || !to.optOut, "ERR You can't specify both OPTIN mode and OPTOUT mode")
-	command.Require(!(to.optIn && t.optOut || to.optOut && t.optIn), "ERR You can't switch OPTIN/OPTOUT mode"+again)
+	command.Require((!to.optIn || !t.optOut) && (!to.optOut || !t.optIn), "ERR You can't switch OPTIN/OPTOUT mode"+again)
 }
 
 // addPrefixes returns the old prefixes with the new.
@@ -197,7 +214,7 @@ func (c *conn) trackReads(e *entry, args []string, late bool) {
 	defer k.mu.Unlock()
 	for _, key := range e.Keys.Of(args) {
 		if !heard {
-			t.reader.send(&key) // which follows the reply
+			t.reader.send(key) // which follows the reply
 		} else if !t.broadcast {
 			k.tracked.remember(t.reader, key)
 		}
@@ -215,8 +232,26 @@ func (c *conn) trackWrites(e *entry, args []string) {
 	defer k.mu.Unlock()
 	for _, key := range e.Keys.Of(args) {
 		if k.tracked.forget(t.reader, key) {
-			t.reader.send(&key)
+			t.reader.send(key)
 		}
+	}
+}
+
+// beginWrite and endWrite go round a command that may write.
+func (c *conn) beginWrite(mayBlock bool) {
+	if c.track.broadcast && !mayBlock {
+		c.s.events.mu.Lock()
+		defer c.s.events.mu.Unlock()
+		c.track.reader.writing = true
+	}
+}
+
+func (c *conn) endWrite() {
+	if c.s.catchUp(); c.track.broadcast {
+		c.s.events.mu.Lock()
+		defer c.s.events.mu.Unlock()
+		c.track.reader.writing = false
+		c.track.reader.sendGathered()
 	}
 }
 
@@ -232,7 +267,7 @@ func (c *conn) describeTracking([]string) {
 		option{"on", t.on}, option{"off", !t.on}, option{"bcast", t.broadcast},
 		option{"optin", t.optIn}, option{"caching-yes", t.optIn && t.caching},
 		option{"optout", t.optOut}, option{"caching-no", t.optOut && t.caching},
-		option{"noloop", t.noLoop}, option{"broken_redirect", t.on && t.reader.target.ctx.Err() != nil})
+		option{"noloop", t.noLoop}, option{"broken_redirect", t.on && t.reader.target.gone()})
 	c.Map(3)
 	c.Bulk("flags")
 	c.Set(len(flags))

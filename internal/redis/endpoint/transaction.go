@@ -80,6 +80,10 @@ func (c *conn) discard() {
 }
 
 func (c *conn) enqueue(e *entry, args []string) {
+	if e.Name == "save" {
+		c.reject(e, args, "ERR Command not allowed inside a transaction")
+		return
+	}
 	tx, size := &c.tx, sizeOf(args, 0)
 	if !tx.spoilt {
 		tx.bytes += size + len(args)*resp.ArgOverhead + queuedOverhead
@@ -113,7 +117,10 @@ func (c *conn) exec([]string) {
 	command.Require(c.queued >= 0, "ERR EXEC without MULTI")
 	defer c.discard()
 	command.Require(!c.tx.spoilt, "EXECABORT Transaction discarded because of previous errors.")
-	c.tx.running = true
+	if c.tx.running = true; c.tx.flags&(command.Write|command.MayReplicate) != 0 {
+		c.beginWrite(false)
+		defer c.endWrite()
+	}
 	replies, ok, err := c.data.Exec(c.ctx, c.gather(), c.RESP3)
 	if command.Must(err); !ok {
 		c.NullArray()
