@@ -2,8 +2,10 @@ package router
 
 import (
 	"context"
+	"errors"
 	"slices"
 
+	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/redis/command"
 	"github.com/shoalcache/shoal/internal/redis/resp"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -42,6 +44,8 @@ func (s *Session) run(spec *command.Spec, args []string) error {
 	replies, _, err := s.transact(c.Context, &b, c.RESP3)
 	if err == nil {
 		c.Raw(replies[0])
+	} else if spec.Has(command.Scatters) && errors.Is(err, proto.ErrUpgrading) { // the owner has only the plain calls
+		return s.scatter(spec, args, keys)
 	}
 	return err
 }
