@@ -205,7 +205,11 @@ func (t trim) apply(e *edit) int {
 	length := s.Len() - first
 	count := min(max(length-t.length, s.from(t.lowest.key(entryPrefix))-first), t.limit)
 	if t.roughly && count < length { // Redis drops whole nodes, of 100 by default
-		count -= count % 100
+		var gone int // from the first
+		if length > 100 {
+			gone = int(max(s.header().added-int64(length), 0) % 100)
+		}
+		count = max(count-(gone+count)%100, 0)
 	}
 	return e.Cut(first, first+count)
 }

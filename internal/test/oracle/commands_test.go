@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/shoalcache/shoal/internal/redis/command"
+	"github.com/shoalcache/shoal/internal/redis/endpoint"
 )
 
 var (
@@ -143,6 +144,21 @@ func TestTheFormsCoverEveryCommandOnData(t *testing.T) {
 	for _, spec := range command.NewTable().All() {
 		assert.True(t, covered[spec.Name], spec.Name)
 	}
+}
+
+func TestEveryCommandOfRedisIsThereOrIsAnOmission(t *testing.T) {
+	t.Parallel()
+	d, _ := newDuel(t, layouts[0])
+	known := textsOf(d.ours.do("COMMAND", "LIST").elems)
+	for _, o := range endpoint.Omissions() {
+		known = append(known, o.Commands...)
+	}
+	theirs := textsOf(d.theirs.do("COMMAND", "LIST").elems)
+	require.Greater(t, len(theirs), 300)
+	assert.Empty(t, slices.DeleteFunc(theirs, func(name string) bool {
+		container, _, _ := strings.Cut(name, "|")
+		return slices.Contains(known, name) || d.ours.do("COMMAND", "INFO", container).elems[0].null && slices.Contains(known, container)
+	}))
 }
 
 func TestCommandsAreDescribedAsRedisDescribesThem(t *testing.T) {
