@@ -29,7 +29,7 @@ func Omissions() []Omission {
 		omit("config|rewrite", "there is no file of settings for it to write"),
 		omit("move", "Redis Cluster lacks it too"),
 		omit("swapdb", "a database is a cache that Go code knows by its name"),
-		omit("debug pfdebug pfselftest script|debug memory|doctor memory|malloc-stats memory|purge latency",
+		omit("debug pfdebug pfselftest memory|doctor memory|malloc-stats memory|purge latency",
 			"it is about the insides of Redis; see INFO, SLOWLOG and shoal's own metrics"),
 	}
 }
