@@ -26,6 +26,7 @@ func rows() []row {
 		latencyRow("p99-uniform", "Latency, uniform, 10% writes", uniformLoad()),
 		latencyRow("p99-zipf", "Latency, Zipf, 1% writes", zipfLoad()),
 		row{"messages", "Publish and subscribe", messages},
+		row{"regions", "Regions 150 ms apart", regions},
 		row{"stampede", "A hot key expires", stampede},
 		row{"idle", "An idle cluster", idle},
 		row{"hundred", "A hundred nodes", hundred},

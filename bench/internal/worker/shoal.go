@@ -11,6 +11,7 @@ import (
 	"github.com/shoalcache/shoal/bench/internal/child"
 	"github.com/shoalcache/shoal/bench/internal/load"
 	"github.com/shoalcache/shoal/ratelimit"
+	"github.com/shoalcache/shoal/region"
 )
 
 type shoalBackend struct {
@@ -64,6 +65,9 @@ func openShoal(ctx context.Context, s Spec) (*shoalBackend, error) {
 		b.structures, err = declareStructures(node, cfg)
 	default:
 		b.strings, err = shoal.NewCache[string](node, "bench", cfg)
+	}
+	if err == nil && s.Region != nil {
+		_, err = region.NewBridge(node, s.Region.config(s.Index))
 	}
 	if err == nil {
 		err = node.Start(ctx)

@@ -77,6 +77,8 @@ type Spec struct {
 	Dir        string // shoal
 	Fsync      Fsync  // shoal and Redis; "": nothing on disk
 
+	Region *Region // shoal: nil for no bridge
+
 	FlushDelay time.Duration // rueidis
 	Cached     bool          // rueidis: client-side caching
 	Pipelined  bool          // go-redis: automatic pipelining
