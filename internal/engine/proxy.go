@@ -51,7 +51,7 @@ func (k *Keyspace) byProxy(ctx context.Context, names []string, r kind.Request, 
 		if !ok {
 			return out, k.errNoKeyspace(names[0])
 		}
-		out = k.owner.apply(r, keys, kind.Env{Now: now, Seed: rand.Uint64(), Woken: woken})
+		out = k.owner.apply(r, keys, kind.Env{Now: now, Seed: rand.Uint64(), Woken: woken, Readds: k.Local.Mode == proto.Mirror})
 		patches := proto.Patches(keys)
 		if patches == "" {
 			return out, nil
