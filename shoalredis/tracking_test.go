@@ -166,3 +166,16 @@ func TestAChangeOnThisNodeIsAnnouncedBeforeItsWriterIsAnswered(t *testing.T) {
 		}
 	})
 }
+
+func TestAScriptThatReadsNothingIsNotTracked(t *testing.T) {
+	trio(t, shoalredis.Config{}, func(t *testing.T, c *shoaltest.Cluster, e []*endpoint) {
+		reader, writer, key := e[0].connect("hello 3", "client tracking on"), e[1].connect(), keyOn(c, 2)
+		const reads, idles = "eval return(redis.call('strlen',KEYS[1])) 1 ", "eval return(0) 1 "
+		reader.says(idles+key, "0")
+		writer.says("set "+key+" v", "OK")
+		reader.hearsNothing()
+		reader.says(reads+key, "1", idles+key, "0")
+		writer.says("set "+key+" w", "OK")
+		reader.hears("[invalidate [" + key + "]]")
+	})
+}

@@ -95,6 +95,9 @@ func (c *Call) Run(s *Spec, args []string) (err error) {
 		}
 	}()
 	c.Spec, c.Args, c.Event = s, args, cmp.Or(s.Event, s.Name)
+	if d, ok := c.DB.(*Draft); ok && c.Script && s.Has(ReadOnly) {
+		d.ScriptRead = true
+	}
 	s.Run(c)
 	return nil
 }

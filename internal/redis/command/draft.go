@@ -25,6 +25,8 @@ type Draft struct {
 	Messages []Message
 	Err      error // the first failure, after which nothing may be committed
 
+	ScriptRead bool // a script has called a command that only reads
+
 	byKey map[Key]*Change // once there are many
 	bytes int
 }

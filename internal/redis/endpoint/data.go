@@ -100,6 +100,7 @@ func (c *conn) runOnData(e *entry, args []string) {
 		c.addHeat(args[2])
 	}
 	if c.track.on {
+		c.settleGuesses()
 		if c.trackWrites(e, args); c.waited {
 			c.trackReads(e, args, true)
 		}

@@ -23,6 +23,7 @@ type tracker struct {
 	caching bool // CLIENT CACHING has come, for the next command
 	reader  *reader
 	watched map[database]*messaging.Subscription
+	guessed []string // keys that are remembered only in case the running script reads
 }
 
 func (s *Server) defineTracking() {
@@ -201,7 +202,7 @@ func (c *conn) stopTracking() {
 // or no event would come, it invalidates them.
 func (c *conn) trackReads(e *entry, args []string, late bool) {
 	t, k := &c.track, &c.s.events
-	if !e.Has(command.ReadOnly) && e.Group != "scripting" || t.optIn && !t.caching || t.optOut && t.caching {
+	if t.guessed = nil; !e.Has(command.ReadOnly) && e.Group != "scripting" || t.optIn && !t.caching || t.optOut && t.caching {
 		return
 	}
 	var heard bool
@@ -216,9 +217,25 @@ func (c *conn) trackReads(e *entry, args []string, late bool) {
 		if !heard {
 			t.reader.send(key) // which follows the reply
 		} else if !t.broadcast {
+			if _, had := t.reader.keys[key]; !had && e.Group == "scripting" && !c.tx.running {
+				t.guessed = append(t.guessed, key)
+			}
 			k.tracked.remember(t.reader, key)
 		}
 	}
+}
+
+// settleGuesses follows a script. As in Redis, its keys stay tracked only if it has read something.
+func (c *conn) settleGuesses() {
+	t, k := &c.track, &c.s.events
+	if len(t.guessed) > 0 && !c.data.ScriptRead {
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		for _, key := range t.guessed {
+			k.tracked.forget(t.reader, key)
+		}
+	}
+	t.guessed = nil
 }
 
 // trackWrites invalidates what a client has just written itself, so that it reads its

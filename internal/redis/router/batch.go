@@ -27,10 +27,11 @@ type batch struct {
 
 // outcome is what a batch gives its client.
 type outcome struct {
-	spoilt   bool          // a watched key had changed
-	failure  command.Error // nothing was committed
-	replies  []string
-	messages []command.Message
+	spoilt     bool          // a watched key had changed
+	failure    command.Error // nothing was committed
+	scriptRead bool          // see [Session.ScriptRead]
+	replies    []string
+	messages   []command.Message
 }
 
 func (b *batch) has(flags command.Flags) bool {
@@ -94,7 +95,7 @@ func (r *Router) draft(ctx context.Context, b *batch, now int64, load func(proto
 	if failure, ok := errors.AsType[command.Error](err); ok {
 		return outcome{failure: failure}, nil, nil
 	}
-	out.messages = work.Messages
+	out.messages, out.scriptRead = work.Messages, work.ScriptRead
 	return out, writes, err
 }
 
@@ -199,7 +200,7 @@ func (r *Router) decode(arg string) (*batch, error) {
 }
 
 func (o *outcome) encode() string {
-	b := appendTexts(appendTexts(make([]byte, 0, 32), flag(o.spoilt), string(o.failure)), o.replies...)
+	b := appendTexts(appendTexts(make([]byte, 0, 32), flag(o.spoilt), string(o.failure), flag(o.scriptRead)), o.replies...)
 	for _, m := range o.messages {
 		b = appendTexts(b, flag(m.Sharded), m.Cache, m.Channel, m.Text)
 	}
@@ -208,8 +209,8 @@ func (o *outcome) encode() string {
 
 func decodeOutcome(result string, replies int) (outcome, error) {
 	in := reader{rest: result}
-	head := in.texts(2)
-	o := outcome{spoilt: head[0] != "", failure: command.Error(head[1]), replies: in.texts(0)}
+	head := in.texts(3)
+	o := outcome{spoilt: head[0] != "", failure: command.Error(head[1]), scriptRead: head[2] != "", replies: in.texts(0)}
 	for in.rest != "" {
 		m := in.texts(4)
 		o.messages = append(o.messages, command.Message{Sharded: m[0] != "", Cache: m[1], Channel: m[2], Text: m[3]})

@@ -27,6 +27,8 @@ type Session struct {
 	// If the context that it returns ends, so does the wait: with the context's cause as its
 	// reply if that is a [command.Error], and otherwise as if its time were up.
 	Block func(context.Context) (_ context.Context, done func())
+	// ScriptRead is set by a script that has just run, if it called a command that only reads.
+	ScriptRead bool
 
 	router *Router
 	call   command.Call

@@ -53,7 +53,7 @@ func (s *Session) transact(ctx context.Context, b *batch, resp3 bool) (replies [
 		}
 		out, err = r.onOwner(ctx, b)
 	}
-	if err == nil && out.failure != "" {
+	if s.ScriptRead = out.scriptRead; err == nil && out.failure != "" {
 		err = out.failure
 	}
 	if err != nil || out.spoilt {
