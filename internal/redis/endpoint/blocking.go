@@ -48,6 +48,14 @@ func (c *conn) block(parent context.Context) (_ context.Context, done func()) {
 
 // watchBlocked reads on behalf of a blocked connection, as only a read shows that the client has gone.
 func (c *conn) watchBlocked(ctx context.Context, cancel context.CancelCauseFunc) {
+	readUntil := func(deadline time.Time) {
+		c.edit(func() { // so as not to undo the deadline that ends this read
+			if ctx.Err() == nil {
+				_ = c.socket.SetReadDeadline(deadline)
+			}
+		})
+	}
+	readUntil(time.Time{}) // a guest has a deadline
 	c.edit(func() { c.unblock = cancel })
 	c.s.counts.blocked.Add(1)
 	defer c.s.counts.blocked.Add(-1)
@@ -58,11 +66,7 @@ func (c *conn) watchBlocked(ctx context.Context, cancel context.CancelCauseFunc)
 			if left <= 0 {
 				cancel(errInterrupted)
 			}
-			c.edit(func() { // so as not to undo the deadline that ends this read
-				if ctx.Err() == nil {
-					_ = c.socket.SetReadDeadline(time.Now().Add(left))
-				}
-			})
+			readUntil(time.Now().Add(left))
 		}
 		if ctx.Err() != nil {
 			return
@@ -112,7 +116,9 @@ func (c *conn) sitOut(e *entry) {
 		case <-ctx.Done():
 			c.closing = true
 		}
-		done()
+		if done(); c.access == guest {
+			c.logOut() // its time to log in starts again
+		}
 		c.edit(func() { c.paused = false })
 	}
 }

@@ -82,7 +82,7 @@ func (c *conn) execute(args []string) {
 	c.replyAt = len(c.B)
 	skip, caching := c.mute.skipNext, c.track.caching
 	c.mute.skipNext = false
-	e, refusal := c.admit(args)
+	e, refusal := c.admit(args, true)
 	switch {
 	case refusal != "":
 		c.reject(e, args, refusal)
@@ -100,8 +100,9 @@ func (c *conn) execute(args []string) {
 	}
 }
 
-// admit finds a request's command, and says why it may not run, if so.
-func (c *conn) admit(args []string) (*entry, command.Error) {
+// admit finds a request's command, and says why it may not run, if so. If mayWait is set
+// it sits out a pause, during which the input may move.
+func (c *conn) admit(args []string, mayWait bool) (*entry, command.Error) {
 	spec, refusal := c.s.table.Find(args)
 	if refusal != "" {
 		if why := unsupported(args); why != "" && c.access != guest {
@@ -126,7 +127,7 @@ func (c *conn) admit(args []string) (*entry, command.Error) {
 	case c.monitoring && e.Has(command.Write|command.ReadOnly|command.MayReplicate):
 		return e, "ERR Replica can't interact with the keyspace"
 	}
-	if c.s.pause.Load() != nil {
+	if mayWait && c.s.pause.Load() != nil {
 		if c.sitOut(e); c.closing {
 			return e, errInterrupted
 		}

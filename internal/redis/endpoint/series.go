@@ -25,7 +25,7 @@ func (c *conn) executeSeries(args []string, from int) bool {
 	alike := func() bool { return in.start < limit && bytes.HasPrefix(in.buf[in.start:limit], head) }
 	if !alike() || !c.unobserved() {
 		return false
-	} else if _, refusal := c.admit(args); refusal != "" {
+	} else if _, refusal := c.admit(args, false); refusal != "" {
 		return false
 	}
 	count := 1
