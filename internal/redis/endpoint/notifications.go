@@ -6,6 +6,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/glob"
 	"github.com/shoalcache/shoal/internal/messaging"
+	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/redis/command"
 	"github.com/shoalcache/shoal/internal/redis/resp"
 	"github.com/shoalcache/shoal/internal/slot"
@@ -77,6 +78,9 @@ func (c *conn) notifiable(f family, text string) []database {
 	}
 	_, rest, _ := strings.Cut(text, "@")
 	if name, _, ok := strings.Cut(rest, "__:"); ok && (f != patterns || !strings.ContainsAny(name, `*?[\`)) {
+		if strings.HasPrefix(name, proto.Reserved) { // as SELECT refuses it
+			return nil
+		}
 		return []database{databaseCalled(name)}
 	}
 	return slices.Compact([]database{firstDatabase, c.db})
