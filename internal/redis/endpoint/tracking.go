@@ -158,7 +158,7 @@ func (c *conn) startTracking(mode trackingMode, prefixes []string, target *conn)
 		r.origin = c.origin()
 	}
 	t.on, t.trackingMode, t.reader = true, mode, r
-	c.data.Origin = r.origin
+	c.data.Tracked, c.data.Origin = true, r.origin
 	c.edit(func() { c.redirect, c.broadcast = redirect, mode.broadcast })
 }
 
@@ -194,7 +194,7 @@ func (c *conn) stopTracking() {
 		c.s.need(db, -1, 0)
 	}
 	*t = tracker{}
-	c.data.Origin = ""
+	c.data.Tracked, c.data.Origin = false, ""
 	c.edit(func() { c.redirect, c.broadcast = -1, false })
 }
 

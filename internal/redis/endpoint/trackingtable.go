@@ -85,7 +85,7 @@ func (t *trackingTable) forget(r *reader, key string) (had bool) {
 		return false
 	}
 	if rest := slices.DeleteFunc(t.byKey[key], func(other *reader) bool { return other == r }); len(rest) > 0 {
-		t.byKey[key] = rest
+		t.byKey[strings.Clone(key)] = rest // an assignment replaces the key too, and this may be an argument
 	} else {
 		delete(t.byKey, key)
 	}

@@ -72,7 +72,7 @@ func (r *Router) Select(name string) (*Database, error) {
 	if db, ok := r.databases.Load(name); ok {
 		return db.(*Database), nil
 	}
-	c := r.engine.Open(name)
+	c := r.engine.Open(strings.Clone(name))
 	switch _, number := command.ParseInt(name); {
 	case strings.HasPrefix(name, proto.Reserved):
 		return nil, command.Error("ERR the caches whose names start with 'shoal.' hold locks, limits and scripts, and cannot be selected")

@@ -20,6 +20,9 @@ const maxWatchedBytes = 4 << 20
 type Session struct {
 	DB       *Database
 	ReadOnly bool
+	// Tracked says that the client keeps what it reads until it hears of a change. It is given
+	// no replica's value, which could be older than the last change that it heard of.
+	Tracked bool
 	// Origin, unless it is empty, follows an @ in each name of an event that the client
 	// causes. It is short, and has no space.
 	Origin string

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/shoalcache/shoal/internal/kind"
+	"github.com/shoalcache/shoal/internal/meter"
 	"github.com/shoalcache/shoal/internal/proto"
 	"github.com/shoalcache/shoal/internal/redis/command"
 	"github.com/shoalcache/shoal/internal/shard"
@@ -41,7 +42,7 @@ func (s *Session) shortcut(spec *command.Spec, args []string) (done bool, err er
 
 func (s *Session) get(key string) (done bool, err error) {
 	c, db := &s.call, s.DB
-	if en, _, source := db.Find(key); en != nil {
+	if en, _, source := db.Find(key); en != nil && (source != meter.HitReplica || !s.Tracked) {
 		if db.Local.Meter.Hit(source, key) {
 			db.ReportHeat(source, key)
 		}
@@ -102,7 +103,7 @@ func (s *Session) scatter(spec *command.Spec, args, keys []string) error {
 	case "del", "unlink":
 		return s.deleteMany(keys)
 	}
-	items, err := s.DB.ReadMany(s.call.Context, keys, proto.ReadNoValue)
+	items, err := s.readMany(keys, proto.ReadNoValue)
 	n := 0
 	for i := range items {
 		if items[i].Hit() {
@@ -115,13 +116,39 @@ func (s *Session) scatter(spec *command.Spec, args, keys []string) error {
 	return err
 }
 
+func (s *Session) readMany(keys []string, mode proto.ReadMode) ([]shard.Item, error) {
+	if s.Tracked {
+		mode |= proto.ReadOwner
+	}
+	return s.DB.ReadMany(s.call.Context, keys, mode)
+}
+
+// getMany reads a part at a time, each as large as the values so far say will fit. So it
+// does not fetch much more than a reply may hold.
 func (s *Session) getMany(keys []string) error {
+	const fewest, most = 128, 4096
 	c, start := &s.call, len(s.call.B)
-	items, err := s.DB.ReadMany(c.Context, keys, 0)
+	c.Array(len(keys))
+	for done, step := 0, fewest; done < len(keys); {
+		part := keys[done:min(done+step, len(keys))]
+		if err := s.getPart(part, start); err != nil {
+			c.B = c.B[:start]
+			return err
+		}
+		done += len(part)
+		used := len(c.B) - start
+		step = min(max((kind.MaxReply-used)/(used/done+1), fewest), most)
+	}
+	return nil
+}
+
+// getPart adds the values of keys to the reply that begins at start.
+func (s *Session) getPart(keys []string, start int) error {
+	c := &s.call
+	items, err := s.readMany(keys, 0)
 	if err != nil && !errors.Is(err, proto.ErrWrongType) {
 		return err
 	}
-	c.Array(len(keys))
 	for i := range items {
 		var replies []string
 		if err = nil; !items[i].Tree {
@@ -131,12 +158,10 @@ func (s *Session) getMany(keys []string) error {
 		}, c.RESP3); err == nil {
 			c.Raw(strings.TrimPrefix(replies[0], "*1\r\n"))
 		}
-		if len(c.B)-start > kind.MaxReply {
-			err = command.ErrReplyTooLarge
-		}
 		if err != nil {
-			c.B = c.B[:start]
 			return err
+		} else if len(c.B)-start > kind.MaxReply {
+			return command.ErrReplyTooLarge
 		}
 	}
 	return nil
