@@ -82,7 +82,7 @@ func TestTrackingModes(t *testing.T) {
 }
 
 func TestTheTrackingTableCanBeLimitedInKeys(t *testing.T) {
-	alone(t, shoalredis.Config{}, func(t *testing.T, _ *shoal.Node, e *endpoint) {
+	alone(t, shoalredis.Config{}, func(_ *testing.T, _ *shoal.Node, e *endpoint) {
 		c := e.connect("hello 3", "client tracking on", "mget a b")
 		e.connect("config set tracking-table-max-keys 1")
 		c.hears("[invalidate...")
@@ -157,7 +157,7 @@ func TestACachingClientEndsUpWithNothingStale(t *testing.T) {
 }
 
 func TestAChangeOnThisNodeIsAnnouncedBeforeItsWriterIsAnswered(t *testing.T) {
-	alone(t, shoalredis.Config{}, func(t *testing.T, _ *shoal.Node, e *endpoint) {
+	alone(t, shoalredis.Config{}, func(_ *testing.T, _ *shoal.Node, e *endpoint) {
 		c := e.connect("hello 3", "client tracking on bcast prefix a prefix b")
 		for range 50 {
 			c.send("mset b1 1 a2 1 c 1 a1 1", "multi", "incr {a}", "incr b{a}", "incr a{a}", "incr b{a}", "exec", "ping")
@@ -168,7 +168,7 @@ func TestAChangeOnThisNodeIsAnnouncedBeforeItsWriterIsAnswered(t *testing.T) {
 }
 
 func TestAScriptThatReadsNothingIsNotTracked(t *testing.T) {
-	trio(t, shoalredis.Config{}, func(t *testing.T, c *shoaltest.Cluster, e []*endpoint) {
+	trio(t, shoalredis.Config{}, func(_ *testing.T, c *shoaltest.Cluster, e []*endpoint) {
 		reader, writer, key := e[0].connect("hello 3", "client tracking on"), e[1].connect(), keyOn(c, 2)
 		const reads, idles = "eval return(redis.call('strlen',KEYS[1])) 1 ", "eval return(0) 1 "
 		reader.says(idles+key, "0")
