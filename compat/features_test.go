@@ -92,6 +92,16 @@ func TestTagsWorkOnceTheLastReleasedNodeHasLeft(t *testing.T) {
 	require.ErrorIs(t, err, shoal.ErrNotFound)
 }
 
+func TestAReleasedNodeIsListedAsOutdatedUntilItLeaves(t *testing.T) {
+	l := startLocal(t, shoal.Config{Name: "today", Addr: loopback}, shoal.CacheConfig{})
+	old := start(t, released, shoal.Config{Addr: loopback}, []*node{{addr: l.Addr()}})
+	l.settleWith(t, old)
+	require.Equal(t, []string{old.stats().Name}, l.Stats().Outdated)
+	old.do(request{Op: "shutdown"})
+	await(t, "it has left", func() bool { return len(l.Members()) == 1 })
+	require.Empty(t, l.Stats().Outdated)
+}
+
 func TestCollectionsAreRefusedBesideAReleasedNodeAndKeptFromIt(t *testing.T) {
 	ctx, l := t.Context(), startLocal(t, shoal.Config{Name: "today", Addr: loopback}, shoal.CacheConfig{})
 	sets, err := collection.NewSets(l.Node, "sets", shoal.CacheConfig{})

@@ -95,7 +95,7 @@ func (e *Engine) state() stats.State {
 // outdated names the members whose release speaks only an earlier version of the wire.
 func (e *Engine) outdated() (names []string) {
 	for _, m := range e.node.View() {
-		if l := e.node.LinkTo(m.ID); l != nil && !l.Speaks(proto.Wire2) {
+		if l := e.control.Link(m.ID); l != nil && !l.Speaks(proto.Wire2) {
 			names = append(names, m.Name)
 		}
 	}
