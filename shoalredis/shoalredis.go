@@ -8,7 +8,10 @@ package shoalredis
 import (
 	"context"
 	"crypto/tls"
+	"fmt"
+	"log/slog"
 	"net"
+	"strings"
 	"time"
 
 	"github.com/shoalcache/shoal"
@@ -52,6 +55,27 @@ type Config struct {
 	ScriptTimeout time.Duration
 	// ScriptMemory is how many bytes a script may use. The default is 64 MiB.
 	ScriptMemory int64
+}
+
+// Format prints cfg as fmt would, but with its passwords hidden.
+func (cfg Config) Format(f fmt.State, verb rune) {
+	text := fmt.Sprintf(fmt.FormatString(f, verb), cfg.redacted())
+	_, _ = f.Write([]byte(strings.Replace(text, "shoalredis.redactedConfig", "shoalredis.Config", 1)))
+}
+
+// LogValue hides cfg's passwords from every handler of [log/slog].
+func (cfg Config) LogValue() slog.Value { return slog.AnyValue(cfg.redacted()) }
+
+// redactedConfig has none of Config's methods.
+type redactedConfig Config
+
+func (cfg Config) redacted() redactedConfig {
+	for _, password := range []*string{&cfg.Password, &cfg.ReadOnlyPassword} {
+		if *password != "" {
+			*password = "[hidden]"
+		}
+	}
+	return redactedConfig(cfg)
 }
 
 // Server is a Redis endpoint on one node. It is safe for concurrent use.
