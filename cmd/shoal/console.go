@@ -99,12 +99,14 @@ func (c *console) usage() string {
 }
 
 func (c *console) help(about string) {
-	c.printf("Usage: %s\n\n%s\n\nFlags:\n", c.usage(), strings.TrimSpace(about))
+	c.printf("Usage: %s\n\n%s\n", c.usage(), strings.TrimSpace(about))
+	heading := "\nFlags:\n"
 	c.flags.VisitAll(func(f *flag.Flag) {
 		value, usage := flag.UnquoteUsage(f)
 		if f.DefValue != "" && f.DefValue != "false" && f.DefValue != "0" {
 			usage += " (default " + f.DefValue + ")"
 		}
-		c.printf("  %s\n        %s\n", strings.TrimSpace("--"+f.Name+" "+value), usage)
+		c.printf("%s  %s\n        %s\n", heading, strings.TrimSpace("--"+f.Name+" "+value), usage)
+		heading = ""
 	})
 }

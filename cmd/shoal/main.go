@@ -29,6 +29,7 @@ func commands() []command {
 		{"restore", "FILE", "check such a file, and load it into a running cluster", runRestore},
 		{"import", "FILE", "load Redis's RDB file, or with --follow keep up with a running Redis", runImport},
 		{"export", "FILE", "write the cluster as an RDB file, for Redis", runExport},
+		{"version", "", "print this program's release", runVersion},
 	}
 }
 
@@ -71,6 +72,9 @@ func run(ctx context.Context, c *console) (code int) {
 	if slices.Contains([]string{"help", "--help", "-help", "-h"}, c.args[0]) {
 		c.printf("%s", overview(all))
 		return 0
+	}
+	if c.args[0] == "--version" || c.args[0] == "-version" {
+		c.args = append([]string{"version"}, c.args[1:]...)
 	}
 	i := slices.IndexFunc(all, func(cmd command) bool { return cmd.name == c.args[0] })
 	if i < 0 {

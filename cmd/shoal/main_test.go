@@ -5,6 +5,7 @@ import (
 	"context"
 	"io"
 	"regexp"
+	"runtime/debug"
 	"strings"
 	"testing"
 
@@ -12,6 +13,7 @@ import (
 
 	"github.com/shoalcache/shoal/internal/redis/resp"
 	"github.com/shoalcache/shoal/internal/test/rig"
+	"github.com/shoalcache/shoal/stats"
 )
 
 type outcome struct {
@@ -97,7 +99,8 @@ func TestEveryCommandHasHelpAndRefusesWhatItDoesNotKnow(t *testing.T) {
 	overview := succeed(t, "--help")
 	for _, cmd := range commands() {
 		require.Contains(t, overview, cmd.summary)
-		require.Contains(t, succeed(t, cmd.name, "--help"), "\n  --redis ")
+		help := succeed(t, cmd.name, "--help")
+		require.Equal(t, cmd.name != "version", strings.Contains(help, "\nFlags:\n") && strings.Contains(help, "\n  --redis "), help)
 		require.Equal(t, succeed(t, cmd.name, "-h"), succeed(t, "help", cmd.name))
 		shell{}.run(t.Context(), cmd.name, "--nonsense").failed(t, exitUsage, "not defined: --nonsense")
 		shell{}.run(t.Context(), cmd.name, "a", "b", "c").failed(t, exitUsage, "too many arguments")
@@ -106,6 +109,24 @@ func TestEveryCommandHasHelpAndRefusesWhatItDoesNotKnow(t *testing.T) {
 	shell{}.run(t.Context(), "serve", "--redirect", "false").failed(t, exitUsage, "--redirect=false")
 	shell{}.run(t.Context()).failed(t, exitUsage, "Usage:")
 	shell{}.run(t.Context(), "sreve").failed(t, exitUsage, `"sreve" is not a command`)
+}
+
+func TestVersionNamesTheBuild(t *testing.T) {
+	require.Regexp(t, `^shoal \S+ .*go1\..* \w+/\w+\n$`, succeed(t, "version"))
+	require.Equal(t, succeed(t, "version"), succeed(t, "--version"))
+	require.Contains(t, version(&debug.BuildInfo{Main: debug.Module{Version: "v1.2.3"}}), "shoal v1.2.3 ")
+	require.Contains(t, version(&debug.BuildInfo{Main: debug.Module{Version: "v1.2.3", Replace: &debug.Module{}}}), "shoal (devel) ")
+	require.Contains(t, version(nil), "shoal (devel) ")
+}
+
+func TestStatusMarksTheMembersThatOthersCallOutdated(t *testing.T) {
+	var out strings.Builder
+	printMembers(&out, []stats.Member{
+		{Name: "old", Stats: &stats.Node{Ready: true, HasQuorum: true}},
+		{Name: "silent"},
+		{Name: "new", Stats: &stats.Node{Ready: true, HasQuorum: true, Outdated: []string{"old"}}},
+	})
+	require.Regexp(t, `\nold .* ready, outdated\nsilent .*\nnew .* ready\n$`, out.String())
 }
 
 func TestProgressIsABarOnATerminalAndLinesElsewhere(t *testing.T) {

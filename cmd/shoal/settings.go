@@ -139,7 +139,7 @@ func (c *console) readSettings(about string) (_ *settings, check bool, _ error) 
 	path := cmp.Or(first.Config, c.getenv("SHOAL_CONFIG"))
 	s, table, checkOnly, _ := c.newSettings() // it has just worked
 	if path != "" {
-		err = readFile(path, table)
+		err = c.readFile(path, table)
 		if err == nil && s.Config != "" {
 			err = errors.New("config names another file; put all the settings in one")
 		}
@@ -154,7 +154,7 @@ func (c *console) readSettings(about string) (_ *settings, check bool, _ error) 
 	return s, *checkOnly, err
 }
 
-func readFile(path string, table *setting.Table) error {
+func (c *console) readFile(path string, table *setting.Table) error {
 	const maxFile = 1 << 20
 	f, err := os.Open(path)
 	if err != nil {
@@ -170,6 +170,9 @@ func readFile(path string, table *setting.Table) error {
 	values, err := parseYAML(data)
 	if err != nil {
 		return err
+	}
+	if len(values) == 0 {
+		c.eprintf("warning: %s has no settings in it\n", path)
 	}
 	return table.FromMap(values)
 }

@@ -47,6 +47,13 @@ func TestFlagsOverrideVariablesWhichOverrideTheFile(t *testing.T) {
 	}
 }
 
+func TestAFileWithNoSettingsDrawsAWarning(t *testing.T) {
+	for _, content := range []string{"", "# max-bytes: 1GiB\n"} {
+		shell{}.run(t.Context(), "serve", "--check", "--config", fileWith(t, content)).failed(t, 0, "has no settings in it")
+	}
+	require.Empty(t, shell{}.run(t.Context(), "serve", "--check", "--config", fileWith(t, "name: a")).stderr)
+}
+
 func TestBadSettingsNameTheirRemedyAndNoSecret(t *testing.T) {
 	for content, message := range map[string]string{
 		"max-byte: 1GiB":                "did you mean max-bytes?",

@@ -58,19 +58,25 @@ func cell(text string) string {
 
 func printMembers(out io.Writer, members []stats.Member) {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	defer w.Flush() //nolint:errcheck // as for any other print
+	defer w.Flush()       //nolint:errcheck // as for any other print
+	var outdated []string // which only the other members can tell
+	for _, m := range members {
+		if m.Stats != nil {
+			outdated = append(outdated, m.Stats.Outdated...)
+		}
+	}
 	_, _ = fmt.Fprintln(w, "MEMBER\tADDRESS\tZONE\tSLOTS\tREPLICAS\tUP\tSTATE")
 	for _, m := range members {
 		_, _ = fmt.Fprintf(w, "%s\t%s\t%s\t", cell(m.Name), cell(m.Addr), cell(m.Zone))
 		if s := m.Stats; s == nil {
 			_, _ = fmt.Fprintln(w, "-\t-\t-\tno answer")
 		} else {
-			_, _ = fmt.Fprintf(w, "%d\t%d\t%v\t%s\n", s.Slots.Owned, s.Slots.Replicated, s.Uptime.Round(time.Second), stateOf(s))
+			_, _ = fmt.Fprintf(w, "%d\t%d\t%v\t%s\n", s.Slots.Owned, s.Slots.Replicated, s.Uptime.Round(time.Second), stateOf(s, slices.Contains(outdated, m.Name)))
 		}
 	}
 }
 
-func stateOf(s *stats.Node) string {
+func stateOf(s *stats.Node, outdated bool) string {
 	var words []string
 	note := func(holds bool, format string, args ...any) {
 		if holds {
@@ -83,6 +89,7 @@ func stateOf(s *stats.Node) string {
 	note(len(words) == 0, "not ready")
 	note(s.Coordinator, "coordinator")
 	note(slices.Contains(s.Drained, s.Name), "drained")
+	note(outdated, "outdated")
 	note(s.Slots.Moving > 0, "%d slots moving", s.Slots.Moving)
 	note(s.Slots.Short > 0, "%d slots short of copies", s.Slots.Short)
 	note(s.Disk != nil && s.Disk.Failing, "disk failing")

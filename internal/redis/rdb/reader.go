@@ -57,7 +57,7 @@ func (r *Reader) Next() (e Entry, _ error) {
 }
 
 func (r *Reader) header() {
-	const notRDB = "this is not an RDB file"
+	const notRDB = "this is not an RDB file; decompress one that is compressed, and load a shoal backup with shoal restore"
 	var head [9]byte
 	for i := range head {
 		head[i] = r.d.byte()
