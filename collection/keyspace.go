@@ -14,7 +14,8 @@ import (
 
 // Keyspace is a cache whose values are collections of one kind. Declare it on every
 // node, as any of them may own a key. The cache's TTL starts when a collection is
-// created, and later writes leave it as it is.
+// created, and later writes leave it as it is, unless the cache is Sliding. The
+// settings for loading, near copies and ReadReplicas do not apply.
 type Keyspace[C any] struct {
 	space *space
 	wrap  func(handle) C
@@ -45,7 +46,7 @@ func declareOf[V, C any](n *shoal.Node, name string, cfg shoal.CacheConfig, wrap
 
 // At returns a handle on the collection under key, which need not exist. opts apply
 // to each of its writes: [shoal.WithTTL] renews the TTL every time, unless it comes
-// with [shoal.KeepTTL].
+// with [shoal.KeepTTL]. [shoal.WithTags] is of no use, as a Keyspace has no DeleteTag.
 func (k *Keyspace[C]) At(key string, opts ...shoal.WriteOption) C {
 	return k.wrap(handle{space: k.space, key: key, opts: slices.Clone(opts)})
 }

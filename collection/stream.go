@@ -119,7 +119,8 @@ func (s Stream[V]) Add(ctx context.Context, v V) (ID, error) {
 	return s.doWith(ctx, datatype.New(datatype.StreamAdd).Bool(false).Nil().Nil().Text(valueField), v).id()
 }
 
-// AddCapped is [Stream.Add] and [Stream.Trim] in one step.
+// AddCapped is [Stream.Add] and [Stream.Trim] in one step. A maxLen of 0 keeps
+// nothing, not even v.
 func (s Stream[V]) AddCapped(ctx context.Context, v V, maxLen int) (ID, error) {
 	if maxLen < 0 {
 		return ID{}, errNegativeLength
@@ -177,8 +178,8 @@ func (s Stream[V]) Remove(ctx context.Context, ids ...ID) (int, error) {
 
 var errNegativeLength = errors.New("collection: a stream cannot be trimmed to a negative length; use 0 or more")
 
-// Trim keeps the newest maxLen entries, and returns how many it removed. It does not
-// spare those that a group has yet to read or acknowledge.
+// Trim keeps the newest maxLen entries, or none for 0, and returns how many it removed.
+// It does not spare those that a group has yet to read or acknowledge.
 func (s Stream[V]) Trim(ctx context.Context, maxLen int) (int, error) {
 	if maxLen < 0 {
 		return 0, errNegativeLength
