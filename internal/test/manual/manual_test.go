@@ -38,6 +38,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"testing"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -48,15 +49,20 @@ import (
 	"github.com/shoalcache/shoal/evict"
 	"github.com/shoalcache/shoal/lock"
 	"github.com/shoalcache/shoal/ratelimit"
+	"github.com/shoalcache/shoal/region"
 	"github.com/shoalcache/shoal/settings"
+	"github.com/shoalcache/shoal/shoalotel"
 	"github.com/shoalcache/shoal/shoalprom"
 	"github.com/shoalcache/shoal/shoalredis"
+	"github.com/shoalcache/shoal/shoaltest"
 )
 
 type User struct{ Name string }
 
 var (
 	ctx          context.Context
+	t            *testing.T
+	cfg          shoal.Config
 	node         *shoal.Node
 	err          error
 	mux          *http.ServeMux
@@ -95,7 +101,7 @@ func sources(page string) (whole []string, rest string) {
 
 func compiledPackages(t *testing.T, files *token.FileSet) types.Importer {
 	list := exec.CommandContext(t.Context(), "go", "list", "-export", "-deps", "-f", "{{.ImportPath}}={{.Export}}",
-		".", "./backup", "./collection", "./dashboard", "./lock", "./pubsub", "./ratelimit", "./settings", "./shoalprom", "./shoalredis", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
+		".", "./backup", "./collection", "./dashboard", "./lock", "./pubsub", "./ratelimit", "./region", "./settings", "./shoalotel", "./shoalprom", "./shoalredis", "./shoaltest", "os/signal", "testing/synctest", "database/sql")
 	list.Dir, list.Stderr = root, os.Stderr
 	out, err := list.Output()
 	require.NoError(t, err)
