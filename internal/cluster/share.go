@@ -28,14 +28,14 @@ func shares[L Link](staying []*Peer[L], cfg *Config, now clock.Time) []placement
 	for _, w := range weights {
 		total += w
 	}
-	all := make([]placement.Share, len(staying))
+	all, left := make([]placement.Share, len(staying)), total
 	for i, p := range staying {
 		all[i] = placement.Share{Weight: weights[i], Standby: slices.Contains(drained, p)}
-		// Rather than make the others evict, a drained member goes on as a replica,
-		// provided that each of its ranges has a healthy holder to own it.
-		crowded := p.Condition.Fill > maxFill*(1-weights[i]/total) && len(drained) < cfg.Copies
+		// Rather than make the others evict, a drained member keeps its copies, and owns
+		// those that no healthy member has. With one copy that would be no drain at all.
+		crowded := p.Condition.Fill > maxFill*(left-weights[i])/total && cfg.Copies > 1
 		if all[i].Standby && !crowded {
-			all[i].Weight = 0
+			all[i].Weight, left = 0, left-weights[i]
 		}
 	}
 	return all

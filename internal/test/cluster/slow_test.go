@@ -192,6 +192,22 @@ func TestDrainingAFullClusterEvictsNothing(t *testing.T) {
 	})
 }
 
+func TestDrainingTwoNodesEvictsNothingWhereThereIsRoomForOne(t *testing.T) {
+	run(t, layout{nodes: 5, cache: shoal.CacheConfig{MaxBytes: 1 << 20, DisableNear: true}}, func(t *testing.T, c *cluster) {
+		want := c.write(0, numbered("key:", 1550, strings.Repeat("x", 1000)))
+		c.Settle()
+		end := c.stutter(2, 3)
+		time.Sleep(10 * failAfter)
+		assert.Len(t, c.Node(0).Stats().Drained, 2)
+		assert.Less(t, c.owned(2)+c.owned(3), 16384/8)
+		assert.Equal(t, len(want), c.count(0, want))
+		end()
+		rig.Until(t, "both are back", func() bool { return len(c.Node(0).Stats().Drained) == 0 })
+		c.Settle()
+		assert.Equal(t, len(want), c.count(0, want))
+	})
+}
+
 func TestFailoverAndShutdownWorkBesideADrainedNode(t *testing.T) {
 	runFive(t, func(t *testing.T, c *cluster) {
 		c.Join()
