@@ -26,9 +26,9 @@ func regions(ctx context.Context, t trial) (*report.Section, error) {
 	section := &report.Section{
 		Method: fmt.Sprintf("Two regions, %v apart by a relay that delays their encrypted link. For the delay each has two nodes, and one takes %s writes a second "+
 			"of 100 bytes, on 100,000 keys; 500 further keys a second are timed from when they fell due until a watcher in the other region saw them change. "+
-			"For local calls each has one node, whose callers run flat out with Zipf's keys; the other region shares the machine's cores.",
+			"For local calls each has three nodes or one, whose callers run flat out with Zipf's keys; the other region shares the machine's cores.",
 			roundTrip, report.Number(regionWrites)),
-		Columns: []string{"Cache", "p50 ms", "p99 ms", "Reads, to no bridge", "10% writes", "25% writes", "Only writes"},
+		Columns: []string{"Cache", "p50 ms", "p99 ms"},
 	}
 	sorts := []bridging{{"Invalidate", region.Invalidate, "bench"}, {"Mirror", region.Mirror, "bench"}, {"Not bridged, beside one that is", region.Mirror, "other"}}
 	for _, b := range sorts {
@@ -44,14 +44,18 @@ func regions(ctx context.Context, t trial) (*report.Section, error) {
 		}
 		section.Lines = append(section.Lines, line)
 	}
-	for _, writes := range []float64{0, 0.1, 0.25, 1} {
-		ratios, err := localCost(ctx, t, localLoad(worker.Strings, writes), sorts)
+	for _, l := range []worker.Load{
+		clusterLoad(skew, 0.1), clusterLoad(skew, 1), localLoad(worker.Strings, 0), localLoad(worker.Strings, 0.1), localLoad(worker.Strings, 1),
+	} {
+		ratios, err := localCost(ctx, t, l, sorts)
 		if err != nil {
 			return nil, err
 		}
+		work := fmt.Sprintf("%.0f%% writes on %d", 100*l.Writes, l.Processes)
+		section.Columns = append(section.Columns, work)
 		for i, ratio := range ratios {
 			if section.Lines[i] = append(section.Lines[i], report.Number(ratio)+"×"); sorts[i].cache == "bench" {
-				what := fmt.Sprintf("%s: local calls with %.0f%% writes, to no bridge", sorts[i].name, 100*writes)
+				what := fmt.Sprintf("%s: calls with %s, to no bridge", sorts[i].name, work)
 				section.Targets = append(section.Targets, report.Target{What: what, Got: ratio, Bound: 0.8, Unit: "×"})
 			}
 		}
