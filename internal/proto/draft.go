@@ -87,7 +87,7 @@ func (r *Reader) stamp() Stamp         { return Stamp{r.uvarint(), r.u8() != 0} 
 func AppendConditions(b []byte, list []Unchanged) []byte {
 	b = appendUvarint(b, len(list))
 	for _, c := range list {
-		b = c.append(c.Key.Append(b))
+		b = c.append(c.Append(b))
 	}
 	return b
 }

@@ -1,6 +1,9 @@
 package store
 
-import "github.com/shoalcache/shoal/internal/eviction"
+import (
+	"github.com/shoalcache/shoal/evict"
+	"github.com/shoalcache/shoal/internal/eviction"
+)
 
 // Heat returns what the policy knows of e's use, for another copy of it.
 func (s *Store) Heat(e *Entry) eviction.Report { return s.chooser.Report(&e.word) }
@@ -9,7 +12,11 @@ func (s *Store) Heat(e *Entry) eviction.Report { return s.chooser.Report(&e.word
 func (s *Store) SetHeat(e *Entry, heat eviction.Report) { s.chooser.Adopt(&e.word, heat) }
 
 // Hot reports whether the policy ranks e above three quarters of a sample of the owned entries.
+// Only a policy that goes by use and may evict any entry finds one hot.
 func (s *Store) Hot(e *Entry) bool {
+	if p := s.chooser.Policy(); p != evict.Adaptive && p != evict.AllKeysLRU && p != evict.AllKeysLFU {
+		return false
+	}
 	var buf [8]eviction.Sample
 	worth, below := s.chooser.Worth(eviction.Sample{Word: &e.word, Deadline: e.Deadline()}), 0
 	for _, other := range buf[:s.sampleRoles(owned, buf[:], false)] {

@@ -57,9 +57,10 @@ func TestAWatcherHearsOfASlidingEntryOnlyAsItIsSetAndAsItEnds(t *testing.T) {
 			require.NoError(t, err)
 			keys := c.fill(0, "k", 40)
 			for step := range 40 {
-				if step == 10 {
+				switch step {
+				case 10:
 					c.Join()
-				} else if step == 20 {
+				case 20:
 					c.Leave(1)
 				}
 				require.Equal(t, len(keys), c.count(2, keys))
