@@ -54,7 +54,7 @@ func TestALockIsNotGrantedBehindAReplicaThatAFloodPutOutOfSync(t *testing.T) {
 		for i := 0; len(c.Node(0).Locate(key).Replicas) > 0; i++ {
 			require.Less(t, i, 400, "the replica never fell out of sync")
 			require.NoError(t, blobs(0).Set(t.Context(), key, blob))
-			synctest.Wait()
+			time.Sleep(time.Millisecond) // on the fake clock, for the node's next round
 		}
 		c.Net.Throttle(c.Host(0), c.Host(1), 64<<10)
 
