@@ -17,12 +17,14 @@ type (
 // a plan. Every node calls it on each tick and each WakeCoordinator, but only the
 // coordinator does anything.
 func (c *Controller) Coordinate() {
+	succeeded := false
 	for backoff := time.Millisecond; c.node.Context().Err() == nil; backoff = min(2*backoff, c.cfg.Tick()) {
 		round, wait := c.review()
 		if round == nil && wait == 0 {
 			return
 		}
-		if round == nil || !c.recover(round) {
+		// A round that is due straight after a success may only lack claims that are on their way.
+		if succeeded = round != nil && !succeeded && c.recover(round); !succeeded {
 			c.node.Sleep(max(wait, backoff))
 		}
 	}
