@@ -12,9 +12,10 @@ func (s *Store) Heat(e *Entry) eviction.Report { return s.chooser.Report(&e.word
 func (s *Store) SetHeat(e *Entry, heat eviction.Report) { s.chooser.Adopt(&e.word, heat) }
 
 // Hot reports whether the policy ranks e above three quarters of a sample of the owned entries.
-// Only a policy that goes by use and may evict any entry finds one hot.
+// Only a policy that goes by use and may evict any entry finds one hot, and only among many.
 func (s *Store) Hot(e *Entry) bool {
-	if p := s.chooser.Policy(); p != evict.Adaptive && p != evict.AllKeysLRU && p != evict.AllKeysLFU {
+	const many = 128
+	if p := s.chooser.Policy(); p != evict.Adaptive && p != evict.AllKeysLRU && p != evict.AllKeysLFU || s.stored.entries.Load() < many {
 		return false
 	}
 	var buf [8]eviction.Sample

@@ -146,3 +146,23 @@ func TestShrinkingAFullClusterKeepsTheHottestKeys(t *testing.T) {
 		})
 	}
 }
+
+func TestAReplicaThatMustEvictDoesNotTakeTheOwnersHotKeysWithIt(t *testing.T) {
+	run(t, layout{nodes: 1, cache: shoal.CacheConfig{MaxBytes: 4 << 20}}, func(t *testing.T, c *cluster) {
+		c.data = oddOne(c, 1, shoal.CacheConfig{MaxBytes: 256 << 10})
+		c.Join()
+		c.Settle()
+		value, hot := strings.Repeat("x", 200), make([]string, 40)
+		for k := range hot {
+			hot[k] = c.KeyOn(0, "hot"+strconv.Itoa(k)+":")
+			require.NoError(t, c.data(0).Set(t.Context(), hot[k], value))
+		}
+		for k := range 2000 {
+			require.NoError(t, c.data(0).Set(t.Context(), "cold:"+strconv.Itoa(k), value, shoal.WaitReplicas(1)))
+			_, _ = c.data(0).Get(t.Context(), hot[k%len(hot)]) // those that are missing are counted below
+		}
+		c.Settle()
+		require.Positive(t, c.evictions())
+		assert.Greater(t, len(c.present(0, hot)), len(hot)/2)
+	})
+}
