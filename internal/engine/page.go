@@ -92,27 +92,30 @@ func (c *Cache) Len(ctx context.Context, ranges []slot.Range) (n int, err error)
 }
 
 // Copies waits until so many replicas hold all that has been written to the ranges, for
-// patience at most, and returns how many do. That is none if a range has failed over
-// since the first of the writes in question, which may have been lost.
-func (e *Engine) Copies(ctx context.Context, ranges []slot.Range, replicas int, since clock.Time, patience time.Duration) (int, error) {
+// patience at most, and returns how many do. lost says that a range has failed over since
+// the first of the writes in question, so that no wait can vouch for them.
+func (e *Engine) Copies(ctx context.Context, ranges []slot.Range, replicas int, since clock.Time, patience time.Duration) (n int, lost bool, _ error) {
 	until, least := e.node.Within(patience), proto.MaxReplicas
 	for call := e.begin(ctx); len(ranges) > 0; {
 		l, err := call.locate(ranges[0])
 		if err != nil {
-			return 0, err
+			return 0, false, err
 		} else if l != nil && !l.Speaks(proto.Wire2) {
-			return 0, e.node.Require(proto.Wire2, "waiting for earlier writes")
+			return 0, false, e.node.Require(proto.Wire2, "waiting for earlier writes")
 		}
 		now := e.node.Clock.Now()
 		q := proto.CopiesRequest{Ranges: ranges, Replicas: replicas, Age: now.Sub(since), Allowed: min(until.Sub(now), call.allowance()/2)}
 		a, err := shard.Ask(ctx, call.deadline, l, proto.OpCopies, q, func(q proto.CopiesRequest) proto.CopiesReply { return e.node.ServeCopies(ctx, q) })
+		if err == nil && a.Lost {
+			return 0, true, nil
+		}
 		if err == nil && len(a.Done) > 0 {
 			least = min(least, a.Replicas)
 			ranges = slices.DeleteFunc(slices.Clone(ranges), func(id slot.Range) bool { return slices.Contains(a.Done, id) })
 			call = e.begin(ctx)
 		} else if err := call.pause(); err != nil {
-			return 0, err
+			return 0, false, err
 		}
 	}
-	return least, nil
+	return least, false, nil
 }

@@ -61,6 +61,7 @@ type CopiesRequest struct {
 type CopiesReply struct {
 	Done     []slot.Range `msgpack:"Done"`
 	Replicas int          `msgpack:"Replicas"` // the fewest
+	Lost     bool         `msgpack:"Lost"`     // one of them has failed over within Age
 }
 
 // StatsRequest is the body of OpStats. The reply is a stats.Node.

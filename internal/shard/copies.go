@@ -21,7 +21,7 @@ func (n *Node) ServeCopies(ctx context.Context, q proto.CopiesRequest) proto.Cop
 		r := n.Range(id)
 		r.mu.Lock()
 		if now := n.Clock.Now(); r.serves() && n.Valid(now) && r.log.Age(now) < q.Age {
-			a.Done, a.Replicas = append(a.Done, id), 0
+			a.Done, a.Replicas, a.Lost = append(a.Done, id), 0, true
 		} else if r.serves() && n.Valid(now) {
 			waits = append(waits, wait{r, r.log.Offset(), r.ackFor(min(max(q.Replicas, 0), proto.MaxReplicas), false)})
 		}

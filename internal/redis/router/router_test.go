@@ -163,6 +163,44 @@ func TestWaitVouchesForNoWriteThatAFailoverMayHaveLost(t *testing.T) {
 	})
 }
 
+// keepWriting has another client write to a slot until it is stopped.
+func (c *cluster) keepWriting(node int, slot string) (stop func()) {
+	var writer sync.WaitGroup
+	var stopped atomic.Bool
+	writer.Go(func() {
+		for cl := c.client(node); !stopped.Load(); time.Sleep(2 * time.Millisecond) {
+			cl.do("incr " + slot + "busy")
+		}
+	})
+	return func() { stopped.Store(true); writer.Wait() }
+}
+
+func TestWaitEndsThoughTheReplicaOfABusySlotIsAlwaysBehind(t *testing.T) {
+	run(t, 3, func(t *testing.T, c *cluster) {
+		s, cl := c.slot(), c.client(2)
+		c.Net.Delay(c.Host(1), c.Host(2), 150*time.Millisecond)
+		c.Net.Delay(c.Host(0), c.Host(2), 150*time.Millisecond)
+		defer c.keepWriting(2, s)()
+		cl.do("set " + s + " 1")
+		assert.Equal(t, "1", cl.do("wait 1 2000"))
+	})
+}
+
+func TestWaitReportsAFailoverAtOnceAndOnlyOnceThoughTheSlotIsBusy(t *testing.T) {
+	run(t, 3, func(t *testing.T, c *cluster) {
+		s, cl := c.slot(), c.client(0)
+		cl.do("set " + s + " 1")
+		c.Crash(2)
+		c.Settle()
+		defer c.keepWriting(0, s)()
+		began := time.Now()
+		assert.Equal(t, "0", cl.do("wait 1 2000"))
+		assert.Less(t, time.Since(began), time.Second)
+		cl.do("set " + s + " 2")
+		assert.Equal(t, "1", cl.do("wait 1 2000"))
+	})
+}
+
 func TestScanFindsEveryKeyThoughSlotsMoveAndNodesChange(t *testing.T) {
 	run(t, 2, func(t *testing.T, c *cluster) {
 		const keys = 3000

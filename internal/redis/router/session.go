@@ -95,7 +95,6 @@ func (s *Session) block(ctx context.Context, timeout time.Duration) (context.Con
 
 // wait is WAIT: it returns how many replicas have all of the client's writes.
 func (s *Session) wait(ctx context.Context, replicas int, timeout time.Duration, blocks bool) (int, error) {
-	const step = 100 * time.Millisecond
 	r, since, ranges := s.router, s.since, []slot.Range(nil)
 	for i, word := range s.unconfirmed {
 		for ; word != 0; word &= word - 1 {
@@ -107,30 +106,28 @@ func (s *Session) wait(ctx context.Context, replicas int, timeout time.Duration,
 	}
 	waiting, done := s.block(ctx, timeout)
 	defer done()
-	for {
+	// Each try waits for all that had been logged when it began, others' writes too. So
+	// the tries grow longer, until one outlasts the replicas' lag.
+	for step, last, try := 100*time.Millisecond, 0, ctx; ; step, try = min(2*step, r.node.Config.Timeout), waiting {
 		began, patience := r.node.Clock.Now(), step
 		if deadline, ok := waiting.Deadline(); ok {
 			patience = min(step, time.Until(deadline))
 		} else if !blocks {
 			patience = 0
 		}
-		n, err := r.engine.Copies(ctx, slices.Clone(ranges), replicas, since, patience)
-		if err == nil && n < replicas && blocks && waiting.Err() == nil {
-			r.node.Await(waiting, began.Add(step), nil)
+		n, lost, err := r.engine.Copies(try, slices.Clone(ranges), replicas, since, patience)
+		if err != nil && try.Err() != nil && ctx.Err() == nil {
+			n, err = last, nil
+		}
+		if last = n; err == nil && !lost && n < replicas && blocks && waiting.Err() == nil {
+			r.node.Await(waiting, began.Add(100*time.Millisecond), nil)
 			continue
 		}
-		if err == nil && (n == 0 && replicas > 0 && s.lost(ctx, ranges) || n >= r.node.Config.Copies-1) {
+		if err == nil && (lost || n >= r.node.Config.Copies-1) { // a client is told of a loss once
 			s.unconfirmed, s.since = [slot.Ranges / 64]uint64{}, 0
 		}
 		return n, causeOf(waiting, err)
 	}
-}
-
-// lost reports whether ranges have their replicas, and so gave none only for having failed
-// over. A client is told so once.
-func (s *Session) lost(ctx context.Context, ranges []slot.Range) bool {
-	n, err := s.router.engine.Copies(ctx, ranges, 0, s.router.node.Clock.Now(), 0)
-	return err == nil && n > 0
 }
 
 // causeOf returns the reply that a wait was ended with, or else err.
