@@ -3,7 +3,7 @@
 //
 //	go run ./faults               every row
 //	go run ./faults kill pause    some rows
-//	go run ./faults soak -for 20m
+//	go run ./faults soak -for 30m
 //
 // The exit status is 1 if a requirement is missed. It runs on Linux.
 package main

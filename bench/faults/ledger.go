@@ -13,6 +13,7 @@ import (
 
 const (
 	keyCount = 50_000
+	jobCount = 1 << 16
 	ringSize = 4096 // of tallies and of rounds
 )
 
@@ -34,8 +35,10 @@ type ledger struct {
 	// over says that the processes are being ended, so what they see means nothing.
 	over atomic.Bool
 
-	round   atomic.Int64 // of the soak: each has fresh counters, locks and limits
+	round   atomic.Int64 // of the soak: each has keys of its own
 	rounds  [ringSize]round
+	lastJob atomic.Int64
+	jobs    [jobCount]job
 	tallies [ringSize]tally // by worker
 	keys    [keyCount]record
 }
@@ -81,6 +84,7 @@ type event int
 const (
 	calls    event = iota
 	nearHits       // reads answered by a near copy
+	backups        // that were restored and found right
 	failed         // calls that gave one of the documented errors
 	excused        // the same, during turmoil
 	unclear        // calls that gave any other error

@@ -92,7 +92,7 @@ func run() error {
 }
 
 func usage() {
-	fmt.Fprintln(os.Stderr, "usage: faults [-v] [row ...]\n       faults [-v] soak [-for 20m] [-seed N] [-rate N]\n\nrows:")
+	fmt.Fprintln(os.Stderr, "usage: faults [-v] [row ...]\n       faults [-v] soak [-for 30m] [-seed N] [-rate N] [-majority]\n\nrows:")
 	for _, r := range rows() {
 		fmt.Fprintf(os.Stderr, "  %-20s%s\n", r.name, r.event)
 	}

@@ -22,44 +22,47 @@ const (
 // messages has every member publish, subscribe and watch, through a deploy and then through crashes.
 func messages(c *cluster, f *findings) error {
 	c.spec.Rate = 200
-	tune := func() error { return tell(c.live[len(c.live)-1], "Tune", None(true)) }
-	onAll := func(command string) func() error {
-		return func() error {
-			return each(c.live, func(_ int, p *process) error { return tell(p, command, None(true)) })
-		}
-	}
-	// A round judges the members that are there throughout.
-	round := func(stayers []*process, event ...func() error) (sum Reception, err error) {
-		if err = steps(append(append([]func() error{onAll("Broadcast"), c.wait(time.Second)}, event...), c.settle, onAll("Hush"), c.wait(2*time.Second))...); err != nil {
-			return sum, err
-		}
-		var sent []Sent
-		for _, p := range stayers {
-			own, err := ask[[]Sent](p, "Sent", None(true))
-			if sent = append(sent, own...); err != nil {
-				return sum, err
-			}
-		}
-		for _, p := range stayers {
-			r, err := ask[Reception](p, "Reception", sent)
-			if sum.add(r); err != nil {
-				return sum, err
-			}
-		}
-		return sum, nil
-	}
-
-	if err := steps(func() error { return c.warm(4) }, onAll("Tune")); err != nil {
+	if err := c.warm(4); err != nil {
 		return err
 	}
-	calm, err := round(c.live[2:], c.join, tune, c.leaveOldest, c.join, tune, c.leaveOldest)
+	calm, err := c.listen(stationRate, c.live[2:], c.join, c.tune, c.leaveOldest, c.join, c.tune, c.leaveOldest)
 	if err != nil {
 		return err
 	}
 	f.require(calm.Heard > 0 && calm.Missing+calm.Gaps+calm.Disordered == 0, "Through two joins and two `Shutdown`s, each message and event once, with no gap", "%v", calm)
-	rough, err := round(c.live[1:], c.crashOldest, c.settle, func() error { return c.freeze(c.live[0]) }, c.wait(2*failAfter), func() error { return c.live[0].thaw() })
+	rough, err := c.listen(stationRate, c.live[1:], c.crashOldest, c.settle, func() error { return c.freeze(c.live[0]) }, c.wait(2*failAfter), func() error { return c.live[0].thaw() })
 	f.require(rough.Heard > 0 && rough.Gaps > 0 && rough.Unannounced+rough.Disordered == 0, "Through a `kill -9` and a SIGSTOP, a gap for each loss, and no message twice or out of order", "%v", rough)
 	return err
+}
+
+func tellAll[A any](ps []*process, command string, arg A) error {
+	return each(ps, func(_ int, p *process) error { return tell(p, command, arg) })
+}
+
+func (c *cluster) tune() error { return tellAll(c.live, "Tune", None(true)) }
+
+// listen has each station send at a rate through an event. It judges the stayers, which
+// are members throughout.
+func (c *cluster) listen(rate int, stayers []*process, event ...func() error) (sum Reception, err error) {
+	err = steps(c.tune, func() error { return tellAll(c.live, "Broadcast", rate) }, c.wait(time.Second),
+		func() error { return steps(event...) }, c.settle, func() error { return tellAll(stayers, "Hush", None(true)) }, c.wait(2*time.Second))
+	if err != nil {
+		return sum, err
+	}
+	var sent []Sent
+	for _, p := range stayers {
+		own, err := ask[[]Sent](p, "Sent", None(true))
+		if sent = append(sent, own...); err != nil {
+			return sum, err
+		}
+	}
+	for _, p := range stayers {
+		r, err := ask[Reception](p, "Reception", sent)
+		if sum.add(r); err != nil {
+			return sum, err
+		}
+	}
+	return sum, nil
 }
 
 // Sent is a message that was published, with a key that was set to expire, and no error from either.
@@ -105,8 +108,11 @@ type item struct {
 	kind            shoal.EventKind // zero for a message
 }
 
-// Tune subscribes and watches.
+// Tune subscribes and watches, unless it does so already.
 func (w *Worker) Tune(None, *None) error {
+	if w.radio != nil {
+		return nil
+	}
 	r := &radio{last: map[int]int{}, streams: [2]stream{{heard: map[item]time.Duration{}}, {heard: map[item]time.Duration{}}}}
 	var errs [2]error
 	r.bus, errs[0] = pubsub.New[[2]int](w.node, "radio")
@@ -152,14 +158,14 @@ func (r *radio) hear(s *stream, it item, gap bool) {
 }
 
 // Broadcast starts the stations.
-func (w *Worker) Broadcast(None, *None) error {
+func (w *Worker) Broadcast(rate int, _ *None) error {
 	r := w.radio
 	var running context.Context
 	running, r.stop = context.WithCancel(context.Background())
 	r.sent = nil
 	for i := range stations {
 		r.senders.Go(func() {
-			for ; running.Err() == nil; time.Sleep(time.Second / stationRate) {
+			for ; running.Err() == nil; time.Sleep(time.Second / time.Duration(rate)) {
 				r.counts[i]++
 				s, ctx := Sent{w.spec.ID*stations + i, r.counts[i], now()}, context.Background()
 				if r.bus.Publish(ctx, fmt.Sprint("station-", s.Station), [2]int{s.Station, s.Number}) == nil &&
@@ -174,11 +180,9 @@ func (w *Worker) Broadcast(None, *None) error {
 	return nil
 }
 
-// Hush stops the stations, if they were started.
+// Hush stops the stations.
 func (w *Worker) Hush(None, *None) error {
-	if w.radio.stop != nil {
-		w.radio.stop()
-	}
+	w.radio.stop()
 	w.radio.senders.Wait()
 	return nil
 }
@@ -217,5 +221,7 @@ func (w *Worker) Reception(sent []Sent, sum *Reception) error {
 	judge(&r.streams[0], 0)
 	judge(&r.streams[1], shoal.EventSet)
 	judge(&r.streams[1], shoal.EventExpire)
+	clear(r.streams[0].heard)
+	clear(r.streams[1].heard)
 	return nil
 }

@@ -35,13 +35,15 @@ func (c *cluster) isolate() error {
 	return nil
 }
 
-func hostOf(p *process) string { return fmt.Sprint("10.99.0.", p.spec.ID) }
+func hostOf(p *process) string { return hostNumber(p.spec.ID) }
+
+func hostNumber(id int) string { return fmt.Sprintf("10.99.%d.%d", id/256, id%256) }
 
 // attach wires p to the bridge, and returns an address for it to listen on.
 func (n *network) attach(p *process) (string, error) {
 	return hostOf(p) + ":7946", errors.Join(
 		n.ip(n.hub, fmt.Sprintf("link add port%[1]d type veth peer name eth0 netns %[2]d\nlink set port%[1]d master hub up", p.spec.ID, p.cmd.Process.Pid)),
-		n.ip(p, fmt.Sprintf("link set lo up\naddress add %s/24 dev eth0\nlink set eth0 up", hostOf(p))))
+		n.ip(p, fmt.Sprintf("link set lo up\naddress add %s/16 dev eth0\nlink set eth0 up", hostOf(p))))
 }
 
 // A firewall is the nftables rules for packets from a host, whose address is $peer.

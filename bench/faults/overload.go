@@ -39,8 +39,8 @@ type floodTargets struct {
 	blob  string
 }
 
-func newFloodTargets(node *shoal.Node) (*floodTargets, error) {
-	blobs, err := shoal.NewCache[string](node, "blobs", shoal.CacheConfig{})
+func newFloodTargets(node *shoal.Node, budget int64) (*floodTargets, error) {
+	blobs, err := shoal.NewCache[string](node, "blobs", shoal.CacheConfig{MaxBytes: budget})
 	slow, funcErr := shoal.NewFunc(node, "slow", func(_ *shoal.Tx, d time.Duration) (bool, error) {
 		time.Sleep(d)
 		return true, nil

@@ -39,6 +39,7 @@ type Worker struct {
 	flood     *floodTargets
 	surge     *surgeTargets
 	radio     *radio
+	mix       *mix
 
 	callers   sync.WaitGroup
 	leaving   atomic.Bool
@@ -57,9 +58,12 @@ type Spec struct {
 	FailAfter               time.Duration
 	Verbose                 bool
 
-	Rate    int  // calls a second on the ledger's keys
-	Mixed   bool // also use every other feature
-	History bool // also record calls for the linearizability check
+	Rate    int   // calls a second on the ledger's keys
+	History bool  // also record calls for the linearizability check
+	Budget  int64 // of the caches for those keys and for floods
+
+	Region   string   // if set, it also uses every other feature
+	Overseas []string // the other region's hosts
 }
 
 type pipes struct {
@@ -96,14 +100,13 @@ func (w *Worker) Start(spec Spec, addr *string) (err error) {
 	if err != nil {
 		return err
 	}
-	var mixed *mix
 	var errs [5]error
-	w.keys, errs[0] = shoal.NewCache[string](w.node, "keys", shoal.CacheConfig{})
+	w.keys, errs[0] = shoal.NewCache[string](w.node, "keys", shoal.CacheConfig{MaxBytes: spec.Budget})
 	w.timed, errs[1] = shoal.NewCache[string](w.node, "timed", shoal.CacheConfig{})
 	w.registers, errs[2] = newRegisters(w)
-	w.flood, errs[3] = newFloodTargets(w.node)
-	if spec.Mixed {
-		mixed, errs[4] = newMix(w)
+	w.flood, errs[3] = newFloodTargets(w.node, spec.Budget)
+	if spec.Region != "" {
+		w.mix, errs[4] = newMix(w)
 	}
 	if err := errors.Join(errs[:]...); err != nil {
 		return err
@@ -116,8 +119,8 @@ func (w *Worker) Start(spec Spec, addr *string) (err error) {
 	if spec.History {
 		w.registers.start()
 	}
-	if spec.Mixed {
-		mixed.start()
+	if w.mix != nil {
+		w.mix.start()
 	}
 	return nil
 }
@@ -152,13 +155,21 @@ func (w *Worker) Settle(members int, _ *None) error {
 }
 
 // Usage is what a process holds.
-type Usage struct{ Heap, Goroutines, Descriptors, Disk int64 }
+type Usage struct {
+	Heap, Goroutines, Descriptors, Disk int64
+	Keys                                int64 // bytes charged to the cache of the ledger's keys
+}
 
 // Usage measures the process after a garbage collection.
 func (w *Worker) Usage(_ None, u *Usage) error {
 	runtime.GC()
 	descriptors, err := os.ReadDir("/proc/self/fd")
 	*u = Usage{Heap: liveHeap(), Goroutines: int64(runtime.NumGoroutine()), Descriptors: int64(len(descriptors))}
+	for _, c := range w.node.Stats().Caches {
+		if c.Name == "keys" {
+			u.Keys = c.Bytes
+		}
+	}
 	files, _ := os.ReadDir(w.spec.Dir) // there may be none
 	for _, file := range files {
 		if info, err := file.Info(); err == nil {
