@@ -30,6 +30,9 @@ type ledger struct {
 	// turmoil runs from a fault until the cluster has settled, where errors are
 	// to be expected.
 	turmoil period
+	// cutting runs from the cut of a link until the cluster has settled. Calls are
+	// delayed then, so one with a short deadline may never learn its outcome.
+	cutting period
 	// spare says that there are enough members for writes to wait for a replica.
 	spare atomic.Bool
 	// over says that the processes are being ended, so what they see means nothing.

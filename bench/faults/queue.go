@@ -32,10 +32,14 @@ func (m *mix) push(ctx context.Context, tag string, r *round) (broken string, er
 // pop waits for an element, for so short a time that it often gives up just as one comes.
 func (m *mix) pop(ctx context.Context, tag string, r *round) (broken string, err error) {
 	r.popsInDoubt.Add(1)
+	cutting := m.ledger.cutting.mark()
 	brief, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
 	defer cancel()
 	n, err := m.queues.At(tag, shoal.WaitInSync()).WaitPopFront(brief)
 	if errors.Is(err, shoal.ErrUnknownOutcome) {
+		if brief.Err() != nil && m.ledger.cutting.since(cutting) {
+			err = nil
+		}
 		return "", err
 	}
 	if err == nil {

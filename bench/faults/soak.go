@@ -102,7 +102,9 @@ func (s *soak) begin() error {
 		return err
 	}
 	s.elder = s.live[soakMembers-1]
-	return nil
+	// The floods' cache is filled now, or the first flood of writes would look like a leak.
+	_, err = floodAll(s.live, Flood{Work: plainWrites, Callers: 4, For: 3 * time.Second})
+	return err
 }
 
 // stop ends every process, and returns the CPU time that they have used.
@@ -152,6 +154,7 @@ func (s *soak) mishaps() []mishap {
 		}},
 		{name: "partition", loses: true, befall: func(p *process, others []*process) error { return s.partition(p, others, linger) }},
 		{name: "cut", befall: func(p *process, others []*process) error {
+			s.ledger.cutting.begin()
 			return cut(p, []*process{others[s.random.IntN(len(others))]})
 		}},
 		{name: "outage", befall: func(*process, []*process) error { return cut(s.far, slices.Clone(s.live)) }},
@@ -181,6 +184,7 @@ func (s *soak) disturb() error {
 			s.ledger.turmoil.begin()
 		}
 		defer s.ledger.turmoil.end()
+		defer s.ledger.cutting.end()
 		if s.random.IntN(6) == 0 {
 			if err := tell(others[0], "BackUp", None(true)); err != nil {
 				return err
