@@ -65,6 +65,9 @@ func (d running) requireAllEnd(t *testing.T) {
 }
 
 func TestTheDemoPassesItsChecksAndItsCurlLinesWork(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it moves too much data for -short")
+	}
 	demo := start(t, "-serve")
 	output := demo.readUntil(t, "Press Ctrl-C")
 	require.Contains(t, output, "Every check passed")
