@@ -44,8 +44,10 @@ func every(t *testing.T, pause time.Duration, f func(ctx context.Context)) (stop
 	ctx, cancel := context.WithCancel(t.Context())
 	var wg sync.WaitGroup
 	wg.Go(func() {
-		for ; ctx.Err() == nil; time.Sleep(pause) {
+		// The first pause is a little longer, so that no later call falls on the instant of a poll.
+		for next := pause + 333*time.Microsecond; ctx.Err() == nil; next = pause {
 			f(ctx)
+			time.Sleep(next)
 		}
 	})
 	stop = func() { cancel(); wg.Wait() }

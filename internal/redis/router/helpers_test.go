@@ -43,6 +43,7 @@ func run(t *testing.T, routers int, test func(t *testing.T, c *cluster)) {
 				if i < routers {
 					table := command.NewTable()
 					table.Add(&command.Spec{Name: "follow", Arity: 2, Flags: command.MayReplicate, Run: follow})
+					table.Add(&command.Spec{Name: "consult", Arity: 2, Flags: command.MayReplicate, Keys: table.Named("get").Keys, Run: consult(t, n)})
 					r, err := router.New(n, router.Config{Table: table, Publish: func(context.Context, command.Message) {}})
 					require.NoError(t, err)
 					c.routers.Store(i, &client{c: c, router: r, table: table})
@@ -61,6 +62,17 @@ func follow(c *command.Call) {
 	e.Value += "x"
 	c.Put(target, e)
 	c.Bulk(e.Value)
+}
+
+// consult is like a script that is called by its digest: it reads a cache of its node's.
+func consult(t *testing.T, n *shoal.Node) func(*command.Call) {
+	library, err := shoal.NewCache[string](n, "library", shoal.CacheConfig{})
+	require.NoError(t, err)
+	return func(c *command.Call) {
+		_, err := library.GetMany(c.Context, []string{"code"})
+		command.Must(err)
+		c.OK()
+	}
 }
 
 // eitherWay runs a test on owners that have routers, and on owners that have none.

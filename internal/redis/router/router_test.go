@@ -3,6 +3,7 @@ package router_test
 import (
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -271,5 +272,25 @@ func TestAnEntryKeepsItsTagsWhenAClientChangesIt(t *testing.T) {
 		assert.Equal(t, "2 1", cl.exec("incr "+key, "expire "+key+" 100"))
 		require.NoError(t, cache.DeleteTag(ctx, "t"))
 		assert.Equal(t, "0", cl.do("exists "+key))
+	})
+}
+
+func TestAnOwnerThatIsStillStartingLeavesScriptsToTheCaller(t *testing.T) {
+	run(t, 100, func(t *testing.T, c *cluster) {
+		for met := false; !met; c.Settle() { // a node may start before it is given a slot
+			require.Less(t, c.Len(), 12, "no node owned a key while it was starting")
+			old, joiner, started := c.Node(0).Members(), c.Place(nil), make(chan error, 1)
+			c.Net.Throttle(c.Host(2), c.Host(joiner), 20<<10) // its Start waits to hear what that node owns
+			go func() { started <- c.Start(rig.Context(t), joiner) }()
+			for cl, k := c.client(0), 0; len(started) == 0; k++ {
+				key := "k" + strconv.Itoa(k)
+				owner := c.Node(0).Locate(key).Owner
+				met = met || owner != "" && !slices.ContainsFunc(old, func(m shoal.Member) bool { return m.Name == owner })
+				require.Equal(t, "OK", cl.do("consult "+key))
+				time.Sleep(time.Millisecond)
+			}
+			require.NoError(t, <-started)
+			c.Net.Heal()
+		}
 	})
 }

@@ -116,7 +116,8 @@ func (s *Session) wait(ctx context.Context, replicas int, timeout time.Duration,
 			patience = 0
 		}
 		n, lost, err := r.engine.Copies(try, slices.Clone(ranges), replicas, since, patience)
-		if err != nil && try.Err() != nil && ctx.Err() == nil {
+		if deadline, timed := try.Deadline(); err != nil && ctx.Err() == nil && (try.Err() != nil || timed && time.Until(deadline) <= 0) {
+			<-try.Done() // a call can notice the deadline before its context does
 			n, err = last, nil
 		}
 		if last = n; err == nil && !lost && n < replicas && blocks && waiting.Err() == nil {

@@ -81,6 +81,9 @@ func (r *Router) onOwner(ctx context.Context, b *batch) (outcome, error) {
 
 // serve runs a batch on its owner, which holds the latches of its keys.
 func (r *Router) serve(tx *shard.Tx, arg string) (string, error) {
+	if r.engine.Running() != nil { // a script could not read its code here, so its caller is to run it
+		return "", proto.ErrUnknownFunc
+	}
 	b, err := r.decode(arg)
 	if err != nil {
 		return "", err
