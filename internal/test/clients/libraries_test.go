@@ -145,9 +145,8 @@ func TestLibrariesLoseNothingThroughARollingDeploy(t *testing.T) {
 			c := newCluster(t, 3, shoalredis.Config{Redirect: redirect})
 			// A client that is slow to look at the slots again needs more than its three tries.
 			options := &redis.ClusterOptions{Addrs: c.addrs, MaxRedirects: 30, ReadTimeout: patience}
-			if !redirect { // no MOVED tells it to look
-				options.ClusterStateReloadInterval = 100 * time.Millisecond
-			}
+			// MOVED comes only under Redirect, and then only for the slots that it uses.
+			options.ClusterStateReloadInterval = 100 * time.Millisecond
 			sharded := redis.NewClusterClient(options)
 			defer sharded.Close() //nolint:errcheck // it has done its work
 			cached, err := rueidis.NewClient(rueidis.ClientOption{InitAddress: c.addrs, ConnWriteTimeout: patience})
