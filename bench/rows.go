@@ -134,8 +134,8 @@ func clusterRows() []throughput {
 	limits := clusterLoad(0, 0)
 	limits.Work, limits.Keys = worker.Limits, 10_000
 	return []throughput{
-		{name: "cluster-uniform", title: "Cluster, uniform, 10% writes", rivals: "Redis", target: 2, contenders: shoalBesideRedis(uniformLoad())},
-		{name: "cluster-zipf", title: "Cluster, Zipf, 1% writes", rivals: "Redis", target: 2, contenders: shoalBesideRedis(zipfLoad())},
+		{name: "cluster-uniform", title: "Cluster, uniform, 10% writes", rivals: "Redis", target: 3, contenders: shoalBesideRedis(uniformLoad())},
+		{name: "cluster-zipf", title: "Cluster, Zipf, 1% writes", rivals: "Redis", target: 3.5, contenders: shoalBesideRedis(zipfLoad())},
 		{
 			name: "cluster-read", title: "Cluster, Zipf, no writes",
 			method:     "This is the only cluster row that groupcache can run. It has no replica, TTL or encryption.",
@@ -161,7 +161,7 @@ func oneCallerRow() throughput {
 	ours.NoNear, ours.RemoteOnly = true, true
 	l.Processes = 1
 	return throughput{
-		name: "one-caller", title: "One caller", rivals: "Redis", target: 0.8,
+		name: "one-caller", title: "One caller", rivals: "Redis", target: 1,
 		method:     "One goroutine reads. In shoal it is on one of three nodes, and reads only keys of the other two, with no near copies.",
 		contenders: []contender{ours, rueidis(l).undelayed(), goRedis(l)},
 	}
